@@ -9,14 +9,15 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from cqtdiff_jax.network.fusion import after, computed_once
-from cqtdiff_jax.network.winograd import winograd
+from cqtdiff_jax.network.winograd import winograd, winograd_kernel_gradient
 
 Features = Float[Array, "batch rows frames channels"]
 Kernel = Float[Array, "5 3 inputs outputs"]
 
 _LAYOUT = ("NHWC", "HWIO", "NHWC")
 _NARROW = 16  # channels; up to here XLA's CPU convolutions reach half the matmul rate, or far less
-_WIDE = 64  # channels; from here Winograd's transforms cost less than they save
+_WIDE = 32  # channels; from here Winograd's transforms cost less than they save
+_LARGE = 1 << 16  # values in an example; under that, Winograd is not worth its compile
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
@@ -34,7 +35,7 @@ def _backward(
     dilation: int, saved: tuple[Features | None, Kernel], dy: Features
 ) -> tuple[Features, Kernel | None]:
     x, kernel = saved
-    dy = computed_once(dy)
+    dy = dy if x is None else computed_once(dy)
     # XLA's own input gradient is 30 times slower on a CPU inside a scan than this forward convolution.
     dx = _convolve(dy, _flipped(after(dy, kernel)), dilation)
     return dx, None if x is None else _kernel_gradient(x, dy, dilation)
@@ -50,7 +51,7 @@ def _flipped(kernel: Kernel) -> Kernel:
 
 @functools.partial(jax.jit, static_argnums=2)
 def _convolve(x: Features, kernel: Kernel, dilation: int) -> Features:
-    if min(kernel.shape[2:]) >= _WIDE:
+    if _suits_winograd(x, kernel.shape[3]):
         on_cpu = winograd
     elif kernel.shape[3] <= _NARROW and x.shape[2] % 2 == 0:
         on_cpu = _two_frames_at_once
@@ -67,7 +68,12 @@ def _kernel_gradient(x: Features, dy: Features, dilation: int) -> Kernel:
         like = jax.ShapeDtypeStruct((5, 3, x.shape[3], dy.shape[3]), x.dtype)
         return jax.linear_transpose(lambda kernel: _direct(x, kernel, dilation), like)(dy)[0]
 
-    return lax.platform_dependent(x, dy, cpu=lambda x, dy: _one_matmul(x, dy, dilation), default=transposed)
+    on_cpu = winograd_kernel_gradient if _suits_winograd(x, dy.shape[3]) else _one_matmul
+    return lax.platform_dependent(x, dy, cpu=lambda x, dy: on_cpu(x, dy, dilation), default=transposed)
+
+
+def _suits_winograd(x: Features, outputs: int) -> bool:
+    return x.shape[3] == outputs >= _WIDE and x.size // len(x) >= _LARGE
 
 
 def _direct(x: Features, kernel: Kernel, dilation: int) -> Features:

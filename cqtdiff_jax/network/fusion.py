@@ -1,4 +1,4 @@
-"""Two identities that steer XLA, whose CPU back end ignores `optimization_barrier`."""
+"""Identities that steer XLA, whose CPU back end ignores `optimization_barrier`."""
 
 import jax
 from jax import Array, lax
@@ -34,3 +34,12 @@ def after(earlier: Array, x: Array) -> Array:
         cpu=lambda value, x: x + (value > float("inf")).astype(x.dtype),
         default=lambda value, x: lax.optimization_barrier((value, x))[1],
     )
+
+
+@jax.custom_vjp
+def gradients_in_order(first: Array, second: Array) -> tuple[Array, Array]:
+    """Both as they are, with the second's gradient `after` the first's."""
+    return first, second
+
+
+gradients_in_order.defvjp(lambda *both: (both, None), lambda _, d: (d[0], after(*d)))

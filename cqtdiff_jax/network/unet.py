@@ -8,6 +8,7 @@ from jax import Array
 from jaxtyping import Float
 
 from cqtdiff_jax.network.blocks import HALF_POWER, Block, Convolution, Features, NoiseEmbedding
+from cqtdiff_jax.network.fusion import gradients_in_order
 from cqtdiff_jax.network.resampling import downsample, upsample
 
 
@@ -26,7 +27,7 @@ class UNet(nn.Module):
     @nn.compact
     def __call__(self, octaves: Sequence[Features], c_noise: Float[Array, " batch"]) -> list[Features]:
         e = NoiseEmbedding(self.embedding_size, name="embedding")(c_noise)
-        last, bins = len(octaves) - 1, octaves[0].shape[1]
+        last = len(octaves) - 1
         narrower = (self.widths[0], *self.widths[:-1])
 
         def residual(x: Features, level: int, width: int, name: str) -> Features:
@@ -57,7 +58,8 @@ class UNet(nn.Module):
         for i in range(last, -1, -1):
             x = residual(jnp.concatenate([x, skips[i]], -1), i, narrower[i], f"up_{i}")
             y = (y + pointwise(x, narrower[i], self.outputs, f"up_{i}_out")) * HALF_POWER
+            bins = octaves[last - i].shape[1]
             results.append(y[:, :bins])
             if i > 0:
-                x, y = upsample(x[:, bins:]), upsample(y[:, bins:])
+                x, y = gradients_in_order(upsample(x[:, bins:]), upsample(y[:, bins:]))
         return results

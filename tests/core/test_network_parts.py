@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from cqtdiff_jax.network import resampling
+from cqtdiff_jax.network import convolution, resampling
 from cqtdiff_jax.network.convolution import convolve
 from cqtdiff_jax.network.norm import normalise
 
@@ -42,8 +42,8 @@ def assert_same_with_gradients(tuned, plain, arguments, error):
     [
         ((2, 12, 8, 6), 16, 2),  # two frames at once
         ((1, 10, 7, 24), 8, 4),  # direct, and an odd number of frames
-        ((2, 22, 90, 64), 72, 2),  # Winograd, with ragged tiles and several chunks
-        ((1, 12, 4, 64), 64, 16),  # Winograd, dilated beyond the rows
+        ((2, 22, 95, 32), 32, 2),  # Winograd, with ragged strips
+        ((1, 12, 90, 64), 64, 16),  # Winograd, dilated beyond the rows
     ],
 )
 def test_convolution(shape, outputs, dilation, back_end, error):
@@ -53,11 +53,12 @@ def test_convolution(shape, outputs, dilation, back_end, error):
         )
 
     arguments = normal(0, *shape), normal(1, 5, 3, shape[3], outputs)
+    assert convolution._suits_winograd(arguments[0], outputs) == (outputs >= 32)
     assert_same_with_gradients(lambda x, kernel: convolve(x, kernel, dilation), plain, arguments, error)
 
 
 def test_one_examples_nan_stays_out_of_the_others():
-    x, kernel = normal(0, 2, 8, 8, 64), normal(1, 5, 3, 64, 64)
+    x, kernel = normal(0, 2, 22, 95, 32), normal(1, 5, 3, 32, 32)
     clean = np.array(convolve(x, kernel, 1))
     assert np.isfinite(clean).all()
     x[0] = np.nan
