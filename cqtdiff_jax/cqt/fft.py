@@ -1,9 +1,11 @@
 """Real FFTs of any length that also compile for a TPU.
 
 A TPU turns an FFT whose length is no power of two into a dense matrix: 126 GB at the paper's window
-length. There, long transforms are built from short ones; other back ends use `jnp.fft` as it is.
+length. There, long transforms are built from short ones. A CPU is twice as fast with a complex FFT of half
+the length, and a GPU uses `jnp.fft` as it is.
 """
 
+import functools
 import math
 
 import jax.numpy as jnp
@@ -19,7 +21,10 @@ def rfft(x: Float[Array, "*batch length"]) -> Complex[Array, "*batch spectrum"]:
     if _is_direct(length):
         return jnp.fft.rfft(x)
     return lax.platform_dependent(
-        x, default=jnp.fft.rfft, tpu=lambda x: composite_fft(x + 0j)[..., : length // 2 + 1]
+        x,
+        default=jnp.fft.rfft,
+        cpu=jnp.fft.rfft if length % 2 else _rfft_in_pairs,
+        tpu=lambda x: composite_fft(x + 0j)[..., : length // 2 + 1],
     )
 
 
@@ -34,8 +39,9 @@ def irfft(spectrum: Complex[Array, "*batch spectrum"], length: int) -> Float[Arr
         one_sided = _pad(spectrum.conj() * np.where(is_real, 1, 2).astype(np.float32), length)
         return composite_fft(one_sided).real / length
 
+    plain = functools.partial(jnp.fft.irfft, n=length)
     return lax.platform_dependent(
-        spectrum, default=lambda s: jnp.fft.irfft(s, length), tpu=from_short_transforms
+        spectrum, default=plain, cpu=plain if length % 2 else _irfft_in_pairs, tpu=from_short_transforms
     )
 
 
@@ -48,6 +54,25 @@ def composite_fft(x: Complex[Array, "*batch length"]) -> Complex[Array, "*batch 
 
 def _is_direct(length: int) -> bool:
     return length <= _LONGEST_DENSE or length.bit_count() == 1
+
+
+def _rfft_in_pairs(x: Array) -> Array:
+    """Even samples are the real parts of one signal, and odd samples its imaginary parts."""
+    pairs = x.reshape(*x.shape[:-1], -1, 2)
+    z = jnp.fft.fft(lax.complex(pairs[..., 0], pairs[..., 1]))
+    return _untangle(jnp.concatenate([z, z[..., :1]], -1), -1j)
+
+
+def _irfft_in_pairs(spectrum: Array) -> Array:
+    z = jnp.fft.ifft(_untangle(spectrum, 1j)[..., :-1])
+    return jnp.stack([z.real, z.imag], -1).reshape(*z.shape[:-1], -1)
+
+
+def _untangle(z: Array, turn: complex) -> Array:
+    """From the pairs' spectrum to the real signal's if `turn` is −i, and back if it is i."""
+    share = (1 + turn * np.exp(turn * np.linspace(0, np.pi, z.shape[-1]))) / 2
+    mirrored = z[..., ::-1].conj()
+    return mirrored + share.astype(z.dtype) * (z - mirrored)
 
 
 def _two_factor(x: Array, rows: int) -> Array:

@@ -58,8 +58,9 @@ def test_gradient_is_the_adjoint(error):
 
 
 @pytest.mark.parametrize("length", [184184, 4099, 2 * 4099, 9001 * 3, 10000])
-def test_the_tpu_ffts_equal_numpys(length, error, monkeypatch):
-    monkeypatch.setattr(fft.lax, "platform_dependent", lambda x, default, tpu: tpu(x))
+@pytest.mark.parametrize("platform", ["cpu", "tpu"])
+def test_each_platforms_ffts_equal_numpys(length, platform, error, monkeypatch):
+    monkeypatch.setattr(fft.lax, "platform_dependent", lambda x, **branches: branches[platform](x))
     x = noise(0, (2, length))
     spectrum = jax.jit(lambda x: fft.rfft(x))(x)
     assert error(spectrum, np.fft.rfft(x.astype(float))) < 2e-6
