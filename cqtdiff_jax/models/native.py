@@ -42,9 +42,12 @@ def read_native(path: Path, check_shapes: bool = True) -> Model:
 
 
 def assemble(
-    tensors: Mapping[str, np.ndarray], config: ModelConfig, path: Path, check_shapes: bool = True
+    tensors: dict[str, np.ndarray], config: ModelConfig, path: Path, check_shapes: bool = True
 ) -> Model:
-    """The model with these weights, once they are known to be finite and to fit `config`."""
+    """The model with these weights, once they are known to be finite and to fit `config`.
+
+    Empties `tensors`, so that the weights are never in memory twice.
+    """
     if check_shapes and config.network == "unet":
         expected = {name: w.shape for name, w in flatten(parameter_shapes(config)).items()}
         for name in sorted(expected.keys() | tensors.keys()):
@@ -55,7 +58,8 @@ def assemble(
                     f"expected {expected.get(name)}; is it a CQT-Diff+ model?"
                 )
     params: dict[str, Any] = {}
-    for name, weight in tensors.items():
+    for name in list(tensors):
+        weight = tensors.pop(name)
         if not np.isfinite(weight).all():
             raise InputError(f"{path} has NaN or infinity in weight {name}; use an earlier checkpoint")
         *parents, leaf = name.split("/")
