@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 
+from cqtdiff_jax.audio.stft import hann, istft, stft
 from cqtdiff_jax.baselines import BASELINES
 from cqtdiff_jax.repair.damage import runs_of
 from cqtdiff_jax.repair.tasks import Site
@@ -19,8 +20,6 @@ _CONTEXT_FRAMES = 40
 _LOWEST_BAND_HZ = 200.0
 _DEEPEST_FADE = 1e-6
 _TINY = np.finfo(np.float64).tiny ** 0.5
-
-Spectra = Float[np.ndarray, "frames bins"]
 
 
 def guard(signal: Signal, known: Mask, new: Mask, site: Site) -> None:
@@ -98,7 +97,7 @@ def missing_noise(
     ratio = _moving_mean(ratio, _SMOOTHING_FRAMES)
     lacking = np.maximum(1 - _TOLERANCE * ratio, 0)[:, band] * (hertz >= above_hz)
 
-    noise *= np.sqrt(want * lacking / np.sum(_hann(size) ** 2))
+    noise *= np.sqrt(want * lacking / np.sum(hann(size) ** 2))
     return istft(noise, size)[size : size + length] * _fades(start, stop, len(signal), size // 8)
 
 
@@ -108,24 +107,6 @@ def _mean_power(signal: Signal, known: Mask, size: int) -> Float[np.ndarray, " b
         return None
     whole = sliding_window_view(known, size)[:: size // 4].all(axis=1)
     return np.mean(np.abs(stft(signal, size)[whole]) ** 2, axis=0) if whole.any() else None
-
-
-def _hann(size: int) -> Signal:
-    return np.hanning(size + 1)[:-1]
-
-
-def stft(signal: Signal, size: int) -> Spectra:
-    """Hann frames a quarter apart, each without its offset, which is no sound."""
-    frames, window = sliding_window_view(signal, size)[:: size // 4], _hann(size)
-    return np.fft.rfft((frames - (frames @ window / window.sum())[:, None]) * window)
-
-
-def istft(spectra: Spectra, size: int) -> Signal:
-    quarters = (np.fft.irfft(spectra) * _hann(size) / 1.5).reshape(len(spectra), 4, size // 4)
-    signal = np.zeros((len(spectra) + 3, size // 4))
-    for quarter in range(4):
-        signal[quarter : quarter + len(spectra)] += quarters[:, quarter]
-    return signal.ravel()
 
 
 def _moving_mean(values: np.ndarray, width: int) -> np.ndarray:
