@@ -111,9 +111,8 @@ def sampler_overhead() -> str:
 
 def round_trip() -> str:
     frame, x = ModelConfig().frame, reference_input()[0]
-    forward, _ = compiled(lambda x: cqt.forward(frame, x), x)
-    inverse, _ = compiled(lambda octaves: cqt.inverse(frame, octaves), forward(x))
-    return f"{1e3 * seconds(lambda: inverse(forward(x)), 200):.2f} ms at musicnet's size"
+    program, _ = compiled(lambda x: cqt.inverse(frame, cqt.forward(frame, x)), x)
+    return f"{1e3 * seconds(lambda: program(x), 1000):.2f} ms at musicnet's size"
 
 
 def training_step() -> str:
@@ -140,13 +139,15 @@ def training_step() -> str:
 
 def network_flop(model: Model) -> float:
     """The multiplications and additions of the U-Net's convolutions, 1×1 included, for one example."""
-    frames, bins, total = model.config.frame.frames[::-1], model.config.bins_per_octave, 0.0
+    config, total = model.config, 0.0
+    frames, bins = config.frame.frames[: config.levels][::-1], config.bins_per_octave
+    top = config.octaves - config.levels + 1  # octaves in the first level
     for path, weight in jax.tree.leaves_with_path(model.params):
         block, module, name = path[0].key, path[-2].key, path[-1].key
         if name != "kernel" or module in ("affine", "gate") or block == "embedding":
             continue
         level = len(frames) - 1 if block.startswith("middle") else int(block.split("_")[1])
-        rows = bins * (1 if block.endswith("_in") else level + 1)
+        rows = bins * (1 if block.endswith("_in") and level else top + level)
         total += 2 * weight.size * rows * frames[min(level + block.endswith("_pyramid"), len(frames) - 1)]
     return total
 

@@ -39,10 +39,6 @@ class Sampling:
     """Whether sampling starts from Janssen's fill plus noise, and not from noise alone."""
     temperature: float = 1.0
     """Scales the starting noise."""
-    alignment: float = 0.0
-    """With hints: scales a second part of that noise, which is white but has the phases of Janssen's fill."""
-    peak_temperature: float = 1.0
-    """Scales both again at the strongest frequencies of the context, if the model is hinted."""
 
 
 @jax.tree_util.register_dataclass
@@ -60,8 +56,6 @@ class Variant:
     churn: float
     xi: float
     temperature: float
-    alignment: float
-    peak_temperature: float
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
@@ -70,7 +64,7 @@ class Variant:
 # What each preset changes in a model's own settings.
 PRESETS: dict[str, Callable[[Sampling], dict[str, Any]]] = {
     "default": lambda own: {},
-    "fast": lambda own: {"sampler": "dpmpp_2m", "churn": 0.0, "steps": max(own.steps // 2, 3)},
+    "fast": lambda own: {"sampler": "dpmpp_2m", "churn": 0.0, "steps": (own.steps + 1) // 2},
     "thorough": lambda own: {"steps": 2 * own.steps},
     "paper": lambda own: {**dataclasses.asdict(Sampling()), "hints": False},
 }
@@ -83,10 +77,9 @@ _WITHOUT_HINTS: dict[str, Any] = {
     "sigma_min": 0.003,
     "rho": np.inf,
     "temperature": 1.0,
-    "peak_temperature": 1.0,
 }
 
-_STRENGTHS = ("churn", "xi", "temperature", "alignment", "peak_temperature")  # These may be 0.
+_STRENGTHS = ("churn", "xi", "temperature")  # These may be 0.
 
 VariantLike = Variant | Mapping[str, Any] | str | os.PathLike[str] | None
 

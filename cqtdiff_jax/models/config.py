@@ -40,11 +40,9 @@ class ModelConfig:
         if self.network != "unet":
             return
         for name, count in (("widths", 0), ("layers", 0), ("attention", 1)):
-            if len(values := getattr(self, name)) != self.octaves + count:
-                raise InputError(
-                    f"model.{name} has {len(values)} entries; "
-                    f"{self.octaves} octaves need {self.octaves + count}"
-                )
+            if len(values := getattr(self, name)) != self.levels + count:
+                need = f"{self.levels} levels" if self.hinted else f"{self.octaves} octaves"
+                raise InputError(f"model.{name} has {len(values)} entries; {need} need {self.levels + count}")
         if any(width <= 0 or width % 8 for width in self.widths):
             raise InputError(f"model.widths must be multiples of the norm's 8 groups; got {self.widths}")
         if min(self.layers) < 0 or min(self.heads, self.embedding_size) < 1:
@@ -56,6 +54,11 @@ class ModelConfig:
                 f"the U-Net needs each octave to have twice the frames of the one below, but this CQT has "
                 f"{list(frames)}; change model.length or bins_per_octave, or use fewer octaves"
             )
+
+    @property
+    def levels(self) -> int:
+        """One for each octave. If a hinted model lists fewer widths, its top octaves share a level."""
+        return min(max(len(self.widths), 1), self.octaves) if self.hinted else self.octaves
 
     @property
     def frame(self) -> Frame:

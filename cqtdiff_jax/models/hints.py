@@ -10,9 +10,11 @@ from typing import Self
 import numpy as np
 from jaxtyping import Bool, Float
 
-from cqtdiff_jax.baselines.autoregressive import extrapolate, janssen
+from cqtdiff_jax.audio.stft import hann, istft, stft
+from cqtdiff_jax.baselines.autoregressive import default_context, extrapolate, janssen
 from cqtdiff_jax.baselines.runs import find_runs
 from cqtdiff_jax.models.config import ModelConfig
+from cqtdiff_jax.models.grid import Grid
 
 Window = Float[np.ndarray, " length"]
 Known = Bool[np.ndarray, " length"]
@@ -22,6 +24,9 @@ Hints = dict[str, np.ndarray]
 _FRAME = 2048  # of the equaliser's spectrum estimate, and so about the length of its filter
 _FLOOR = 1e-11  # of that spectrum, as a share of its peak
 _JANSSEN_ITERATIONS = 2  # from the cross-faded extrapolations
+_CONTEXTS = (2, 1, 0.25)  # of the extrapolations, as multiples of LPC's
+
+FILLS = 3 + 2 * len(_CONTEXTS)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,13 +39,13 @@ class Equaliser:
     @classmethod
     def fit(cls, filled: Window, known: Known, sigma_data: float) -> Self:
         size = min(_FRAME, len(filled) // 4)
-        hann = np.hanning(size + 1)[:-1]
+        taper = hann(size)
 
         def frames(x: np.ndarray) -> np.ndarray:
             return np.lib.stride_tricks.sliding_window_view(x, size)[:: size // 4]
 
-        trust = (frames(known) @ hann / hann.sum()) ** 4 + 1e-9
-        power = trust @ np.abs(np.fft.rfft(frames(filled) * hann)) ** 2 / (trust.sum() * np.sum(hann**2))
+        trust = (frames(known) @ taper / taper.sum()) ** 4 + 1e-9
+        power = trust @ np.abs(np.fft.rfft(frames(filled) * taper)) ** 2 / (trust.sum() * np.sum(taper**2))
         power = np.convolve(np.pad(power, 1, "reflect"), [0.25, 0.5, 0.25], "valid")
         level = np.log(power + _FLOOR * power.max() + 1e-60)
         level = np.interp(np.fft.rfftfreq(len(filled)), np.fft.rfftfreq(size), level)
@@ -57,77 +62,90 @@ class Equaliser:
     def colour(self, config: ModelConfig) -> Float[np.ndarray, "octaves bins"]:
         """The level that was taken out of each band, from 2 for the strongest down by 1 every 35 dB."""
         level = -np.log(self.gain / self.gain.min())
-        return (
-            2
-            + np.interp(config.frame.frequencies, np.fft.rfftfreq(self.length, 1 / config.sample_rate), level)
-            / 4
-        )
+        hertz = np.fft.rfftfreq(self.length, 1 / config.sample_rate)
+        return 2 + np.interp(config.frame.frequencies, hertz, level) / 4
 
 
 def prior_hints(equaliser: Equaliser | None, config: ModelConfig) -> Hints:
     """Hints that say only how the audio was equalised, if it was."""
-    colour = equaliser.colour(config) if equaliser else np.zeros((config.octaves, config.bins_per_octave))
     everywhere = np.ones(config.length, bool)
-    return _hints(np.zeros((4, config.length)), everywhere, everywhere, colour, config)
+    return _hints(
+        np.zeros((FILLS, config.length)), everywhere, np.zeros(config.length), everywhere, equaliser, config
+    )
 
 
 def gap_hints(window: Window, known: Known, config: ModelConfig) -> tuple[Window, Equaliser, Hints]:
     """Janssen's fill, the equaliser and the hints. The model then samples `equaliser.apply(truth − fill)`."""
-    forward, backward = extrapolate(window, known, config.sample_rate)
-    progress, reach = np.zeros(len(window)), np.zeros(len(window))  # progress: 0 to 1 across each gap
-    n = np.arange(len(window))
+    n, rate = np.arange(len(window)), config.sample_rate
+    progress, depth = np.zeros(len(window)), np.full(len(window), -np.inf)
     for start, stop in find_runs(known):
         across = (np.arange(stop - start) + 0.5) / (stop - start)
         progress[start:stop] = 1 if start == 0 else 0 if stop == len(window) else across
         near = slice(max(start - _FRAME, 0), stop + _FRAME)
-        distance = np.maximum(start - n[near], n[near] - stop + 1)
-        reach[near] = np.maximum(reach[near], _rise(2 - 2 * distance / _FRAME))
+        depth[near] = np.maximum(depth[near], np.minimum(n[near] - start, stop - 1 - n[near]))
 
-    crossfade = forward + _rise(progress) * (backward - forward)
-    fill = janssen(window, known, config.sample_rate, _JANSSEN_ITERATIONS, crossfade)
+    pairs = [
+        extrapolate(window, known, rate, context=round(times * default_context(rate))) for times in _CONTEXTS
+    ]
+    forward, backward = pairs[0]
+    fill = janssen(window, known, rate, _JANSSEN_ITERATIONS, forward + _rise(progress) * (backward - forward))
     equaliser = Equaliser.fit(fill, known, config.sigma_data)
-    whole = equaliser.apply(fill)
     # Each extrapolation fades out towards its far edge, where it would end in a click.
-    sides = (forward - fill) * _rise(2 - 2 * progress), (backward - fill) * _rise(2 * progress)
-    fills = np.stack([whole, whole * ~known, *map(equaliser.apply, sides)])
-    return fill, equaliser, _hints(fills, ~known, reach, equaliser.colour(config), config)
+    fades = _rise(4 - 4 * progress), _rise(4 * progress)
+    sides = [(side - fill) * fade for pair in pairs for side, fade in zip(pair, fades, strict=True)]
+    whole, *parts = map(equaliser.apply, (fill, fill * _rise(depth / 256), *sides))
+    fills = np.stack([whole, config.sigma_data * _phases_of(whole), *parts])
+    reach = _rise(2 + 2 * depth / _FRAME)
+    return fill, equaliser, _hints(fills, ~known, (2 * progress - 1) * ~known, reach, equaliser, config)
 
 
 def _hints(
-    fills: np.ndarray, gap: Known, reach: np.ndarray, colour: np.ndarray, config: ModelConfig
+    fills: np.ndarray,
+    gap: Known,
+    side: Window,
+    reach: np.ndarray,
+    equaliser: Equaliser | None,
+    config: ModelConfig,
 ) -> Hints:
-    """The arrays that `hinted` reads. Frames are those of all octaves, side by side.
+    """The arrays that `hinted` reads. Cells are those of `Grid`.
 
-    fills [4, length]: Janssen's, equalised; its part in the gaps; how the two extrapolations differ from it.
+    fills [FILLS, length], equalised: Janssen's; its phases alone; its part in the gaps; how each
+        extrapolation, forward and backward, differs from it.
     reach [length]: 1 as far as the equaliser spreads the gaps, and 0 beyond.
-    position [3, frames]: the share of a frame in a gap; the time since known audio; the time until it.
-    weight [frames]: each frame's share of the loss.
+    position [4, cells]: the share of a cell in a gap; the time since known audio; the time until it; −1 to 1
+        across the gap.
     colour [octaves, bins]: see `Equaliser.colour`.
+    undo [spectrum]: the inverse of the equaliser, up to a factor.
     """
     n = np.arange(config.length) / config.length
     since = n - np.maximum.accumulate(np.where(gap, -1, n))
     until = np.minimum.accumulate(np.where(gap, 2, n)[::-1])[::-1] - n
-    curves = np.stack([gap, np.log1p(64 * since) / 2, np.log1p(64 * until) / 2, reach])
-    by_octave = [_frame_means(curves, frames) for frames in config.frame.frames]
-    # An octave with 16 times the frames counts twice as much.
-    weight = np.concatenate([m[3] / (m[3].sum() + 1e-9) * m.shape[1] ** 0.25 for m in by_octave])
+    curves = np.stack([gap, np.log1p(64 * since) / 2, np.log1p(64 * until) / 2, side])
     hints = {
         "fills": fills,
         "reach": reach,
-        "position": np.concatenate(by_octave, 1)[:3],
-        "weight": weight / (weight.sum() + 1e-9),
-        "colour": colour,
+        "position": np.concatenate([_frame_means(curves, cells) for cells in Grid(config).cells], 1),
+        "colour": equaliser.colour(config) if equaliser else np.zeros(config.frame.frequencies.shape),
+        "undo": equaliser.gain.min() / equaliser.gain if equaliser else np.ones(config.length // 2 + 1),
     }
     return {name: hint.astype(np.float32) for name, hint in hints.items()}
+
+
+def _phases_of(x: Window) -> Window:
+    """A signal of unit variance with the STFT phases of x, and the same magnitude everywhere."""
+    # Long frames keep the partials. Short ones then spread the energy that those leave outside a short gap.
+    for size in (2048, 256):
+        cells = stft(np.pad(x, size), size)
+        x = istft(cells / (np.abs(cells) + 1e-30), size)[size:][: len(x)]
+    return x / (x.std() + 1e-30)
 
 
 def _frame_means(curves: Float[np.ndarray, "n length"], frames: int) -> Float[np.ndarray, "n frames"]:
     """Frame m is centred at m/frames of the window, which is circular."""
     length = curves.shape[1]
     edges = np.arange(frames + 1) * length // frames
-    return np.add.reduceat(np.roll(curves, length // frames // 2, 1), edges[:-1], 1) / np.maximum(
-        np.diff(edges), 1
-    )
+    sums = np.add.reduceat(np.roll(curves, length // frames // 2, 1), edges[:-1], 1)
+    return sums / np.maximum(np.diff(edges), 1)
 
 
 def _rise(t: np.ndarray) -> np.ndarray:

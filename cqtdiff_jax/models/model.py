@@ -16,6 +16,7 @@ from cqtdiff_jax.diffusion.edm import Sigmas, Signals
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.models import hinted
 from cqtdiff_jax.models.config import ModelConfig
+from cqtdiff_jax.models.grid import Grid
 from cqtdiff_jax.models.networks import build_network
 from cqtdiff_jax.network.initial_weights import draw_weights
 
@@ -107,7 +108,8 @@ def _initialiser(config: ModelConfig) -> Callable[[Array], dict[str, Any]]:
     network = build_network(config, outputs, remat=False)
 
     def initialise(key: Array) -> dict[str, Any]:
-        octaves = [jnp.zeros((1, config.bins_per_octave, frames, inputs)) for frames in config.frame.frames]
+        grid = Grid(config)
+        octaves = grid.to_levels(jnp.zeros((1, config.bins_per_octave, sum(grid.cells), inputs)))
         return dict(network.init(key, octaves, jnp.zeros(1))["params"])
 
     return initialise

@@ -17,6 +17,7 @@ def register_network(name: str, build: Callable[[ModelConfig], "nn.Module"]) -> 
 
     The module is called as `module(octaves, c_noise)`. The octaves run from low to high, each
     [batch, bins, frames, 2] for the real and imaginary parts, and it returns a list of the same shapes.
+    In a hinted model it gets `hinted.INPUTS` channels for each level, and returns `hinted.OUTPUTS`.
     """
     if name == "unet":
         raise InputError("'unet' is the built-in network; choose another name")

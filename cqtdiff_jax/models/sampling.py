@@ -13,7 +13,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Float
 
 from cqtdiff_jax.cache import enable_compilation_cache
-from cqtdiff_jax.cqt.fft import irfft, rfft
 from cqtdiff_jax.diffusion import samplers
 from cqtdiff_jax.diffusion.degradations import Degradation
 from cqtdiff_jax.diffusion.samplers import State
@@ -37,8 +36,6 @@ class Problem(NamedTuple):
     """The arguments that make this window's degradation."""
     start: Float[np.ndarray, " length"] | None = None
     """What the first noise is added to."""
-    noise_gain: Float[np.ndarray, " spectrum"] | None = None
-    """A filter for the first noise."""
     hints: dict[str, np.ndarray] | None = None
 
 
@@ -137,8 +134,6 @@ def _program(mesh: Mesh, degradation: Callable[..., Degradation] | None) -> Call
     ) -> State:
         noise = samplers.gaussian_noise(batch.seed, model.length)
         x = variant.sigmas[0] * variant.temperature * noise(-1, 0)
-        if batch.noise_gain is not None:
-            x = irfft(rfft(x) * batch.noise_gain, model.length)
         if batch.start is not None:
             x += batch.start
         state = state._replace(x=lax.select(first == 0, x, state.x))

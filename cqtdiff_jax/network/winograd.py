@@ -69,10 +69,8 @@ def _convolve_strips(x: Array, kernel: Array, sources: Array, targets: Array) ->
     taps = _KERNEL @ after(rows, kernel).astype(jnp.float32).reshape(5, -1)
 
     def at_point(point: Array, lines: Array) -> Array:
-        line, kernel = (
-            _take(lines, point).reshape(1, 1, -1, width),
-            _take(taps, point).reshape(1, 3, width, -1),
-        )
+        line = _take(lines, point).reshape(1, 1, -1, width)
+        kernel = _take(taps, point).reshape(1, 3, width, width)
         y = lax.conv_general_dilated(line, kernel, (1, 1), "SAME", None, None, ("NHWC", "HWIO", "NHWC"))
         return lax.dynamic_update_index_in_dim(lines, y.ravel(), point, 0, allow_negative_indices=False)
 

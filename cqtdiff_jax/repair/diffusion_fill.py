@@ -16,10 +16,9 @@ from cqtdiff_jax.baselines.autoregressive import burg, default_context, interpol
 from cqtdiff_jax.baselines.runs import find_runs
 from cqtdiff_jax.diffusion.degradations import time_mask
 from cqtdiff_jax.diffusion.variant import VariantLike, load_variant
-from cqtdiff_jax.models.hints import Equaliser, Known, Window, gap_hints, prior_hints
+from cqtdiff_jax.models.hints import Known, Window, gap_hints, prior_hints
 from cqtdiff_jax.models.model import Model
 from cqtdiff_jax.models.sampling import Problem, WindowSampler
-from cqtdiff_jax.repair.levels import istft, stft
 
 _FADE = 100  # samples, as in `time_mask`
 
@@ -74,13 +73,9 @@ class DiffusionFiller:
 
     def _for_hinted(self, window: Window, known: Known, seed: np.uint32) -> _Prepared:
         fill, equaliser, hints = gap_hints(window, known, self._config)
-        noise_gain = self._noise_gain(equaliser)
         if self._variant.hints:
             base = np.zeros(self.length)
-            # Partials that start from the fill's phases come out steady, where noise would make them flutter.
-            aligned = np.fft.irfft(np.fft.rfft(_phases_of(hints["fills"][0])) * noise_gain, self.length)
-            start = (self._variant.alignment * self._variant.sigmas[0] * aligned).astype(np.float32)
-            problem = self._problem(seed, base, hints["reach"] == 0)._replace(start=start)
+            problem = self._problem(seed, base, hints["reach"] == 0)
         else:
             base, hints = self._h_post(hints["fills"][0]), prior_hints(equaliser, self._config)
             problem = self._problem(seed, base, known)
@@ -94,17 +89,11 @@ class DiffusionFiller:
             )
             return fill + change - interpolate(change, known, spectrum)
 
-        return _Prepared(problem._replace(hints=hints, noise_gain=noise_gain), finish)
+        return _Prepared(problem._replace(hints=hints), finish)
 
     def _problem(self, seed: np.uint32, base: Window, known: Known) -> Problem:
         base, mask = base.astype(np.float32), known.astype(np.float32)
         return Problem(seed, mask * base, (mask,), base if self._variant.warm_start else None)
-
-    def _noise_gain(self, equaliser: Equaliser) -> Float[np.ndarray, " spectrum"]:
-        """1 up to the context's median level, or to 45 dB under its peak; `peak_temperature` 45 dB higher."""
-        decibels = -20 * np.log10(equaliser.gain)
-        strength = np.maximum(decibels - max(np.median(decibels), decibels.max() - 45), 0) / 45
-        return (1 + strength * (self._variant.peak_temperature - 1)).astype(np.float32)
 
     def _h_post(self, x: Window) -> Window:
         return np.fft.irfft(np.fft.rfft(x) * self._config.frame.response, self.length)
@@ -115,15 +104,6 @@ def _around_gaps(x: Window, known: Known, sample_rate: int) -> Window:
     runs, context = find_runs(known), default_context(sample_rate)
     inner = [run for run in runs if run[0] > 0 and run[1] < len(x)] or runs
     return x[max(inner[0][0] - context, 0) : inner[-1][1] + context] if runs else x
-
-
-def _phases_of(x: Window) -> Window:
-    """A signal of unit variance with the STFT phases of x, and the same magnitude everywhere."""
-    # Long frames keep the partials. Short ones then spread the energy that those leave outside a short gap.
-    for size in (2048, 256):
-        cells = stft(np.pad(x, size), size)
-        x = istft(cells / (np.abs(cells) + 1e-30), size)[size:][: len(x)]
-    return x / (x.std() + 1e-30)
 
 
 def _inner_fade(known: Known) -> Window:

@@ -85,7 +85,7 @@ def test_a_hinted_model_has_another_schedule_without_its_hints():
     for settings in ({"hints": False}, {"degradation": clipping(0.1)}):
         prior = load_variant(settings, model)
         assert not prior.hints
-        assert len(prior.sigmas) > len(own.sigmas) and prior.sigmas[0] > own.sigmas[0]
+        assert len(prior.sigmas) > len(own.sigmas) and prior.sigmas[-2] < own.sigmas[-2]
     assert len(load_variant({"hints": False, "steps": 3}, model).sigmas) == 4
 
     sampling = dataclasses.replace(model.config.sampling, hints=False, steps=9)
