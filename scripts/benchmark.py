@@ -58,7 +58,9 @@ def matmul_rate() -> float:
 def peak_gigabytes() -> float:
     if statistics := jax.local_devices()[0].memory_stats():
         return statistics["peak_bytes_in_use"] / 1e9
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+    return (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    )
 
 
 def rate_report(flop: float, time_taken: float, rate: float) -> str:

@@ -13,6 +13,7 @@ import safetensors.numpy
 
 from cqtdiff_jax.atomic import atomic_path
 from cqtdiff_jax.errors import InputError
+from cqtdiff_jax.models.compiler_memory import trim_after_long_compiles
 from cqtdiff_jax.models.config import ModelConfig
 from cqtdiff_jax.models.model import Model, parameter_shapes
 
@@ -67,6 +68,7 @@ def assemble(
         for parent in parents:
             node = node.setdefault(parent, {})
         node[leaf] = jax.device_put(np.asarray(weight, np.float32))
+    trim_after_long_compiles()
     return Model(params, config)
 
 

@@ -76,7 +76,7 @@ class WindowSampler:
                     raise
                 raise InputError(
                     f"memory ran out with {self.batch_size} windows at once; pass a smaller --batch-size "
-                    "(batch_size= in Python), or --dtype bfloat16"
+                    "(batch_size= in Python), or on an accelerator --dtype bfloat16"
                 ) from error
 
     def _run_batch(self, batch: list[Problem], progress: Callable[[float], None]) -> np.ndarray:
