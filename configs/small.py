@@ -10,7 +10,7 @@ def get_config() -> ConfigDict:
     config.model.length = 32768
     config.model.bins_per_octave = 24
     config.model.kaiser_beta = 4.0  # The paper's nearly square windows smear a gap's edges in time.
-    config.model.widths = (32, 48, 64, 64)
+    config.model.widths = (32, 48, 64, 64)  # The top five octaves share the first level.
     config.model.layers = (2, 2, 3, 3)
     config.model.attention = (False,) * 5
     config.model.embedding_size = 32
