@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Complex64, Float, Float32
 from numpy.lib.stride_tricks import sliding_window_view
 
+from cqtdiff_jax.audio.stft import hann
 from cqtdiff_jax.baselines.dictionary import Columns, learn_dictionary, multiply
 from cqtdiff_jax.baselines.kernels import kernel
 from cqtdiff_jax.baselines.runs import Mask, Signal, fast_length, find_clusters, zero_filled
@@ -187,7 +188,7 @@ def _keep_largest(
 
 
 def _hann(hop: int) -> Float32[np.ndarray, " window"]:
-    return np.hanning(_OVERLAP * hop + 1)[:-1].astype(np.float32)
+    return hann(_OVERLAP * hop).astype(np.float32)
 
 
 def _overlap_add(frames: Batch, hop: int) -> Float32[np.ndarray, "hops hop"]:

@@ -6,6 +6,7 @@ It alternates between shrinking the STFT and putting back what is known, while t
 import numpy as np
 from jaxtyping import Complex
 
+from cqtdiff_jax.audio.stft import hann
 from cqtdiff_jax.repair.windows import Signal
 
 _FRAME_SECONDS = 0.093
@@ -25,7 +26,7 @@ def sparse_declip(clipped: Signal, low: float, high: float, sample_rate: int) ->
     from scipy import fft  # Faster than NumPy's on many short frames.
 
     hop = 2 ** round(np.log2(_FRAME_SECONDS * sample_rate / 4))
-    window = np.hanning(4 * hop + 1)[:-1].astype(np.float32)
+    window = hann(4 * hop).astype(np.float32)
     dual = window / np.float32(1.5)
     peak, padding = np.abs(clipped).max(), (3 * hop, 3 * hop + -len(clipped) % hop)
 

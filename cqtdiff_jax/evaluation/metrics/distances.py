@@ -4,6 +4,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
+from cqtdiff_jax.audio.stft import hann
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.evaluation.metrics.signals import as_pair
 
@@ -18,7 +19,7 @@ def lsd(reference: ArrayLike, restored: ArrayLike) -> float:
     The mean over frames and channels of the RMS over bins of log₁₀|X|² − log₁₀|X̂|². Frames are centred,
     under a Hann window of 2048 samples with a hop of 512, and 1e-10 is added to the power.
     """
-    window = np.hanning(_WINDOW + 1)[:-1]
+    window = hann(_WINDOW)
     padding = ((_WINDOW // 2, _WINDOW // 2), (0, 0))
     frames, restored_frames = (
         sliding_window_view(np.pad(audio, padding), _WINDOW, axis=0)[::_HOP]
