@@ -26,10 +26,10 @@ def prior_of_variance(v):
 
 
 def test_the_denoiser_is_the_wiener_filter_of_the_claimed_prior(error):
-    x, sigma = np.float32(noise(0, (1, 16384))), np.float32([20])
+    x, sigma = np.float32(noise(0, (1, 16384))), np.float32([2000])
     denoised = jax.jit(lambda: hinted.denoise(prior_of_variance(4.0), CONFIG, x, sigma, None))()
     variance = 4 * CONFIG.sigma_data**2
-    assert error(denoised, variance / (variance + 400) * cqt.h_post(CONFIG.frame, x)) < 1e-3
+    assert error(denoised, variance / (variance + 2000**2) * cqt.h_post(CONFIG.frame, x)) < 1e-5
 
 
 def test_under_weak_noise_the_first_guess_keeps_a_tone_and_drops_the_noise(error):
