@@ -21,7 +21,7 @@ _CROSSOVER_HZ = 1000  # from frames of 2048 samples to frames of 1024
 _FLOOR = 1e-8  # of a band's power, for a recording of power 1
 
 # The weights beside `_structure`'s 1. They were chosen on validation music.
-_LEVEL, _SPECTRUM, _WAVEFORM = 0.04, 0.1, 0.02
+_LEVEL, _ENVELOPE, _SPECTRUM, _WAVEFORM = 0.04, 0.05, 0.1, 0.02
 
 
 def distance(
@@ -34,8 +34,10 @@ def distance(
     )
 
     level = _soft_root((heard - restored_heard) ** 2, 0.1).mean(-1)
+    envelope = _soft_root((_envelope(heard) - _envelope(restored_heard)) ** 2, 0.3).mean(-1)
     spectrum = _soft_root(jnp.mean((fine - restored_fine) ** 2, -1), 0.03)
-    by_frame = _structure(heard, restored_heard).mean(-1) + _LEVEL * level + _SPECTRUM * spectrum
+    structure = _structure(heard, restored_heard).mean(-1)
+    by_frame = structure + _LEVEL * level + _ENVELOPE * envelope + _SPECTRUM * spectrum
     error, before = (jnp.sum(((x - clean) * scale) ** 2, -1) + 1e-4 * damaged for x in (restored, baseline))
     # Between a sum and a mean over the frames, so that neither long nor short gaps rule.
     return by_frame.sum(-1) / jnp.sqrt(20 * damaged / _HOP) + _WAVEFORM * 10 * jnp.log10(error / before)
@@ -64,10 +66,17 @@ def _power(x: Signals, size: int) -> Spectrogram:
     return cells.real**2 + cells.imag**2
 
 
+def _envelope(heard: Spectrogram) -> Spectrogram:
+    """The level of 8 bands and 3 frames together. In one cell noise varies so much that a dip goes unseen."""
+    power = (10 ** (heard / 10)).reshape(*heard.shape[:2], -1, 8).mean(-1)
+    return 10 * jnp.log10(
+        jnp.einsum("ntb,ts->nsb", power, _moving_mean(heard.shape[1], 3), precision="highest")
+    )
+
+
 def _structure(a: Spectrogram, b: Spectrogram) -> Spectrogram:
     """1 less the correlation of their detail in 5×5 cells, as in SSIM (Wang et al. 2004)."""
-    boxes = [np.abs(np.arange(n)[:, None] - np.arange(n)) <= 2 for n in a.shape[1:]]
-    over_time, over_bands = ((box / box.sum(0)).astype(np.float32) for box in boxes)
+    over_time, over_bands = (_moving_mean(n, 5) for n in a.shape[1:])
 
     def mean(x: Spectrogram) -> Spectrogram:
         return jnp.einsum("ntb,ts,bc->nsc", x, over_time, over_bands, precision="highest")
@@ -75,6 +84,11 @@ def _structure(a: Spectrogram, b: Spectrogram) -> Spectrogram:
     a, b = a - mean(a), b - mean(b)
     ab, aa, bb = (mean(product) + 1e-3 for product in (a * b, a * a, b * b))
     return 1 - (ab + 0.2) / (jnp.sqrt(aa * bb) + 0.2)
+
+
+def _moving_mean(size: int, width: int) -> Float[np.ndarray, "size size"]:
+    box = np.abs(np.arange(size)[:, None] - np.arange(size)) <= width // 2
+    return (box / box.sum(0)).astype(np.float32)
 
 
 def _soft_root(square: Array, knee: float) -> Array:

@@ -75,6 +75,15 @@ def test_the_hearing_loss_prefers_the_right_level_to_silence_at_any_volume():
     np.testing.assert_allclose(distance(1e-4), distance(1.0), rtol=1e-3)
 
 
+def test_the_hearing_loss_asks_for_steady_noise_at_its_own_level():
+    known, decibels = np.abs(np.arange(32768) - 16384) > 6615, np.arange(-4, 4.5, 0.5)
+    clean = np.tile(noise(0, 32768), (len(decibels), 1))
+    fills = np.where(known, clean, 10 ** (decibels[:, None] / 20) * noise(1, 32768))
+    damaged = np.full(len(decibels), np.sum(~known))
+    distances = jax.jit(lambda: hearing.distance(clean, fills, clean * known, damaged, 44100))()
+    assert abs(decibels[distances.argmin()]) <= 0.5
+
+
 def test_the_equaliser_whitens_the_known_audio_and_can_be_undone(error):
     red = np.cumsum(noise(0)) - np.pad(np.cumsum(noise(0)), (3, 0))[:-3] * 0.9
     equaliser = Equaliser.fit(red * KNOWN, KNOWN, 0.063)
