@@ -36,11 +36,12 @@ def get_config() -> ConfigDict:
     config.data.speed_range = (0.8, 1.25)
     config.data.weights = (
         ("games", 4.0),
-        ("bands", 1.0),
+        ("bands", 1.5),
         ("piano", 1.5),
         ("solo", 2.0),
         ("chamber", 1.5),
-        ("voice", 0.6),
+        ("voice", 0.5),
+        ("speech", 0.6),
         ("samples", 0.1),
     )
     config.data.echo = 2

@@ -33,8 +33,8 @@ from cqtdiff_jax.progress import Progress
 
 VALIDATION_SHARE = 0.06
 SOUNDFONT = "musescore-general-soundfont-lossless"
-# Grieg's "Morning" is the demo. The others are no music.
-LEFT_OUT = re.compile(r"Peer Gynt|wind_ambient|3d_printer|silence/|beep|tone|monkeys")
+# Grieg's "Morning" is the demo. A fast version would put one piece in both splits. The others are no music.
+LEFT_OUT = re.compile(r"Peer Gynt|data/music/.*(?i:fast)|wind_ambient|3d_printer|silence/|beep|tone|monkeys")
 
 
 class Source(NamedTuple):
@@ -58,12 +58,16 @@ SOURCES = [
     Source("games", "freecol", "usr/share/games/freecol", "data", "**/music/**/*.ogg"),
     Source("bands", "singularity-music", "usr/share/games/singularity", "", "**/*.ogg"),
     Source("bands", "fretsonfire-songs-muldjord", "usr/share/games/fretsonfire", "", "**/song.ogg"),
+    Source("bands", "supertuxkart-data", "usr/share/games/supertuxkart", "", "data/music/*.ogg"),
     Source("samples", "sonic-pi-samples", "usr/share/sonic-pi", "etc", "samples/loop_*.flac"),
     Source("samples", "sonic-pi-samples", "usr/share/sonic-pi", "etc", "samples/guit_*.flac"),
     Source("samples", "sonic-pi-samples", "usr/share/sonic-pi", "etc", "samples/perc_bell*.flac"),
     Source("voice", "0ad-data", f"{_0AD}/audio", "binaries/data/mods/public/audio", "voice/*/civ/*.ogg", 40),
     Source("voice", "gcin-voice", "usr/share/gcin-voice", "", "**/5.ogg", 100, 6),
     Source("voice", "asterisk-core-sounds-en-g722", _ASTERISK, "", "*/*.g722", 15, 6),
+    Source("speech", "asterisk-core-sounds-fr-g722", _ASTERISK, "fr-", "*/*.g722", 15, 6),
+    Source("speech", "asterisk-core-sounds-it-g722", _ASTERISK, "it-", "*/*.g722", 15, 6),
+    Source("speech", "asterisk-core-sounds-ru-g722", _ASTERISK, "ru-", "*/*.g722", 15, 6),
 ]
 
 

@@ -67,7 +67,8 @@ class Package:
             return Credit("unknown", "unknown")
         # Years and addresses go; the names stay.
         lines = [
-            re.sub(r"\(?<.*?>\)?|^[\d\s,-]+", "", line).strip() for line in paragraph.copyright.splitlines()
+            re.sub(r"\(?<.*?>\)?|^[\d\s,-]+(\s|$)", "", line).strip(" ,")
+            for line in paragraph.copyright.splitlines()
         ]
         return Credit("; ".join(filter(None, lines)), paragraph.license.synopsis)
 
