@@ -85,7 +85,9 @@ def _colour(x: Window, sample_rate: int, rng: np.random.Generator) -> Window:
 
 
 def _add_hiss(x: Window, _: int, rng: np.random.Generator) -> Window:
-    return x + rng.standard_normal(len(x)) * _rms(x) * 10 ** (rng.uniform(-80, -40) / 20)
+    """Now and then it is loud. In music loud treble is mostly a hit, which a model learns to let fade."""
+    decibels = rng.uniform(-20, 10) if rng.random() < 0.05 else rng.uniform(-80, -40)
+    return x + rng.standard_normal(len(x)) * _rms(x) * 10 ** (decibels / 20)
 
 
 def _at_level_of(x: Window, changed: Window) -> Window:
