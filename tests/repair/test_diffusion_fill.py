@@ -54,7 +54,7 @@ def test_the_bundled_model_puts_back_the_noise_that_janssen_loses(small):
     known = np.abs(np.arange(44100) - 22050) > 6615
     fill = inpaint(noise, 44100, [(0.35, 0.65)], model=small)
     assert decibels(BASELINES["janssen"](noise, known, 44100)[hole], noise[hole]) < -6
-    assert decibels(fill[hole], noise[hole]) == pytest.approx(0, abs=3)
+    assert decibels(fill[hole], noise[hole]) == pytest.approx(0, abs=2)
 
 
 def test_the_network_shapes_the_fill(small, music):
