@@ -6,6 +6,7 @@ python scripts/measure_audio.py FILE
 import argparse
 import contextlib
 import resource
+import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -23,7 +24,8 @@ WINDOWS = 200
 def measured(step: str) -> Iterator[None]:
     started = time.process_time()
     yield
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
+    unit = 1 if sys.platform == "darwin" else 1024
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
     print(f"{step}: {time.process_time() - started:.2f} s of CPU, peak so far {megabytes:.0f} MB", flush=True)
 
 
