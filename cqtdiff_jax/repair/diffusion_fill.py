@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, UInt32
 
 from cqtdiff_jax.baselines.autoregressive import burg, default_context, interpolate, janssen
 from cqtdiff_jax.baselines.runs import find_runs
+from cqtdiff_jax.cqt.transform import h_post_on_host
 from cqtdiff_jax.diffusion.degradations import time_mask
 from cqtdiff_jax.diffusion.variant import VariantLike, load_variant
 from cqtdiff_jax.models.hints import Known, Window, gap_hints, prior_hints
@@ -61,7 +62,7 @@ class DiffusionFiller:
     def _for_plain(self, window: Window, known: Known, seed: np.uint32) -> _Prepared:
         """The paper's setting, at the level that the model was trained for."""
         fill = janssen(window, known, self.sample_rate)
-        in_band = self._h_post(fill)
+        in_band = h_post_on_host(self._config.frame, fill)
         level = np.sqrt(np.sum(in_band[known] ** 2) / max(known.sum(), 1)) / self._config.sigma_data
         base = in_band / (level or 1.0)
 
@@ -77,7 +78,8 @@ class DiffusionFiller:
             base = np.zeros(self.length)
             problem = self._problem(seed, base, hints["reach"] == 0)
         else:
-            base, hints = self._h_post(hints["fills"][0]), prior_hints(equaliser, self._config)
+            base = h_post_on_host(self._config.frame, hints["fills"][0])
+            hints = prior_hints(equaliser, self._config)
             problem = self._problem(seed, base, known)
 
         def finish(sample: Window) -> Window:
@@ -94,9 +96,6 @@ class DiffusionFiller:
     def _problem(self, seed: np.uint32, base: Window, known: Known) -> Problem:
         base, mask = base.astype(np.float32), known.astype(np.float32)
         return Problem(seed, mask * base, (mask,), base if self._variant.warm_start else None)
-
-    def _h_post(self, x: Window) -> Window:
-        return np.fft.irfft(np.fft.rfft(x) * self._config.frame.response, self.length)
 
 
 def _around_gaps(x: Window, known: Known, sample_rate: int) -> Window:

@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Bool
 
 from cqtdiff_jax.audio import resample
+from cqtdiff_jax.cqt.transform import h_post_on_host
 from cqtdiff_jax.diffusion import degradations
 from cqtdiff_jax.diffusion.degradations import STFT_SIZE, Degradation, stft_grid, time_frequency_mask
 from cqtdiff_jax.diffusion.variant import VariantLike, variant_for_task
@@ -60,9 +61,6 @@ class _Sampler:
     def _prepare(self, window: Signal, piece: Piece) -> _Prepared:
         raise NotImplementedError
 
-    def _h_post(self, x: Signal) -> Signal:
-        return np.fft.irfft(np.fft.rfft(x) * self._config.frame.response, len(x))
-
     def _level(self, x: Signal) -> float:
         return float(np.sqrt(np.mean(x**2)) / self._config.sigma_data) or 1.0
 
@@ -75,7 +73,7 @@ class ClippingSampler(_Sampler):
         super().__init__(model, variant, steps, batch_size, _clipping_with_bass, task)
 
     def _prepare(self, window: Signal, piece: Piece) -> _Prepared:
-        level = self._level(in_band := self._h_post(window))
+        level = self._level(in_band := h_post_on_host(self._config.frame, window))
         base, whole, low, high = (np.asarray(x / level, np.float32) for x in (in_band, window, *piece.damage))
         problem = Problem(
             np.uint32(piece.seed),
@@ -106,9 +104,9 @@ class BoxSampler(_Sampler):
             equaliser = self._equaliser(rest, piece, known)
             y, undo, hints = equaliser.apply(rest), equaliser.undo, prior_hints(equaliser, self._config)
         else:
-            level = self._level(self._h_post(rest))
+            level = self._level(h_post_on_host(self._config.frame, rest))
             y, undo, hints = rest / level, lambda x: x * level, None
-        base = self._h_post(y).astype(np.float32)
+        base = h_post_on_host(self._config.frame, y).astype(np.float32)
         start = base if self._variant.warm_start else None
         problem = Problem(np.uint32(piece.seed), base, (known.astype(np.float32),), start, hints=hints)
         return _Prepared(problem, lambda sample: rest + undo(sample - base))

@@ -1,6 +1,5 @@
 """The EDM training step (Karras et al. 2022), pmapped over all devices of all hosts."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ import optax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from ml_collections import ConfigDict
 
+from cqtdiff_jax.diffusion.edm import warp
 from cqtdiff_jax.models import Model
 
 AXIS = "devices"
@@ -55,10 +55,7 @@ def initial_state(params: PyTree) -> TrainState:
 
 def sigma_at(u: Float[Array, "*batch"], noise: ConfigDict) -> Float[Array, "*batch"]:
     """The paper's σ for a uniform u. ρ = ∞ is its limit, a uniform ln σ."""
-    if math.isinf(noise.rho):
-        return noise.sigma_max * (noise.sigma_min / noise.sigma_max) ** u
-    high, low = noise.sigma_max ** (1 / noise.rho), noise.sigma_min ** (1 / noise.rho)
-    return (high + u * (low - high)) ** noise.rho
+    return warp(u, noise.sigma_max, noise.sigma_min, noise.rho)
 
 
 def sigma_edges(noise: ConfigDict) -> Float[np.ndarray, " bins+1"]:

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from cqtdiff_jax import InputError, cqt
 from cqtdiff_jax.cqt import fft
+from cqtdiff_jax.cqt.transform import h_post_on_host
 
 
 def noise(seed, shape):
@@ -55,6 +56,7 @@ def test_gradient_is_the_adjoint(error):
     x, y = noise(0, 4099), noise(1, 4099)
     gradient = jax.jit(jax.grad(lambda x: jnp.vdot(cqt.inverse(frame, cqt.forward(frame, x)), y)))(x)
     assert error(gradient, cqt.h_post(frame, y)) < 1e-5
+    assert error(gradient, h_post_on_host(frame, y)) < 1e-5
 
 
 @pytest.mark.parametrize("length", [184184, 4099, 2 * 4099, 9001 * 3, 10000])
