@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from cqtdiff_jax._moved import forward_moved_modules
 from cqtdiff_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -10,6 +11,8 @@ if TYPE_CHECKING:
     from cqtdiff_jax.repair import inpaint
 
 __all__ = ["InputError", "inpaint", "load_model"]
+
+forward_moved_modules()
 
 # Imported on first use, so that `cqtdiff --help` does not wait for JAX.
 _HOMES = {"inpaint": "repair", "load_model": "models"}

@@ -3,6 +3,7 @@
 python scripts/check_full_size.py
 """
 
+import functools
 import json
 import math
 import sys
@@ -15,8 +16,9 @@ import numpy as np
 
 from cqtdiff_jax.diffusion import edm
 from cqtdiff_jax.models import Model
-from cqtdiff_jax.models.native import assemble
-from cqtdiff_jax.models.release import convert, infer_config
+from cqtdiff_jax.models.paper import Paper
+from cqtdiff_jax.models.storage.native import assemble
+from cqtdiff_jax.models.storage.release import convert, infer_config
 
 REFERENCE = Path(__file__).parents[1] / "tests" / "reference"
 TOLERANCE = 1e-4
@@ -51,7 +53,12 @@ def relative_error(actual: jax.Array | np.ndarray, expected: np.ndarray) -> floa
 
 @jax.jit
 def unfiltered(model: Model, x: jax.Array, sigma: jax.Array) -> jax.Array:
-    return edm.denoise(model._on_signals, x, sigma, model.config.sigma_data)
+    return edm.denoise(
+        functools.partial(Paper(model.config).on_signals, model._on_octaves),
+        x,
+        sigma,
+        model.config.sigma_data,
+    )
 
 
 def main() -> int:

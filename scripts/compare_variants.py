@@ -37,7 +37,7 @@ def variants(model: Model) -> Iterator[tuple[str, Any]]:
     for conditioning in CONDITIONINGS:
         if conditioning != own.conditioning:
             yield f"`{conditioning}`", {"conditioning": conditioning}
-        if model.config.hinted:
+        if model.parametrisation.defaults.without_hints:
             yield f"`{conditioning}`, no hints", {"conditioning": conditioning, "hints": False}
 
 

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from cqtdiff_jax.audio import Patch, open_audio, output_suffix, write_patched
-from cqtdiff_jax.repair.detect import detect_gaps
+from cqtdiff_jax.damage.detect.dropouts import detect_gaps
 
 WINDOWS = 200
 

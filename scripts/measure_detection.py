@@ -22,8 +22,8 @@ import soundfile
 from jaxtyping import Float
 
 from cqtdiff_jax.audio import find_audio, read_audio
-from cqtdiff_jax.repair.detect import detect_gaps
-from cqtdiff_jax.repair.gaps import Gap
+from cqtdiff_jax.damage.detect.dropouts import detect_gaps
+from cqtdiff_jax.damage.gaps import Gap
 
 Audio = Float[np.ndarray, "frames channels"]
 

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from cqtdiff_jax.repair.demo import EXCERPT
+from cqtdiff_jax.files.demo import EXCERPT
 
 GAP_SECONDS = 0.1
 

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 from scipy.optimize import brentq
 
+from cqtdiff_jax.damage.boxes import Box, take_boxes
 from cqtdiff_jax.evaluation.excerpts import SAMPLE_RATE, choose_excerpts
 from cqtdiff_jax.evaluation.metrics import gap_sdr, lsd
 from cqtdiff_jax.repair import Gap, Repairer, declip
-from cqtdiff_jax.repair.boxes import Box, take_boxes
 
 FRAMES, BAND = 2 * SAMPLE_RATE, (1000.0, 2000.0)
 

@@ -32,7 +32,7 @@ Piece = Shaped[np.ndarray, "channels frames"]
 
 
 class _Index(NamedTuple):
-    starts: Int[np.ndarray, " pieces+1"]
+    starts: Int[np.ndarray, " pieces_plus_1"]
     checksums: Int[np.ndarray, " pieces"]
     sample_rate: int
     channels: int

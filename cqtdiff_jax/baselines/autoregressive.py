@@ -11,7 +11,7 @@ import numpy as np
 
 from cqtdiff_jax.baselines.interpolation import Coefficients, band_width, interpolate, predict
 from cqtdiff_jax.baselines.kernels import burg_recursion
-from cqtdiff_jax.baselines.runs import Mask, Signal, fast_length, find_clusters, find_runs, zero_filled
+from cqtdiff_jax.baselines.runs import Mask, Piece, Signal, fast_length, find_clusters, find_runs, zero_filled
 from cqtdiff_jax.errors import InputError
 
 __all__ = ["burg", "default_context", "extrapolate", "interpolate", "janssen", "lpc"]
@@ -139,13 +139,13 @@ def _forward(x: Signal, known: Mask, order: int, context: int, click: int) -> Si
     return filled
 
 
-def _continue(past: Signal, order: int, length: int, noise_floor: float) -> Signal:
+def _continue(past: Signal, order: int, length: int, noise_floor: float) -> Piece:
     mean = past.mean()
     past = past - mean
     return mean + predict(past, burg(past, min(order, len(past) // 2), noise_floor=noise_floor), length)
 
 
-def _bounded(fill_with: Callable[[float], Signal], context: Signal) -> Signal | None:
+def _bounded(fill_with: Callable[[float], Piece], context: Signal) -> Piece | None:
     """The fill of the lowest noise floor that does not overshoot, if there is one."""
     limit = _OVERSHOOT * np.abs(context).max()
     for noise_floor in NOISE_FLOORS:

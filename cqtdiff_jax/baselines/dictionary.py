@@ -14,7 +14,7 @@ from cqtdiff_jax.baselines.kernels import kernel
 
 Columns = Complex64[np.ndarray, "columns bins"]
 # Row `half + d` holds the entries M[k, k + d] of a matrix M with `2·half + 1` diagonals.
-Band = Complex64[np.ndarray, "diagonals bins"]
+Band = Complex64[np.ndarray, "_diagonals bins"]
 PerBin = Float32[np.ndarray, " bins"]
 
 _SOLVES = 20

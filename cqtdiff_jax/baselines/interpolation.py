@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from cqtdiff_jax.baselines.kernels import kernel, levinson, run_all_pole
-from cqtdiff_jax.baselines.runs import Mask, Signal, fast_length, find_clusters, zero_filled
+from cqtdiff_jax.baselines.runs import Mask, Piece, Signal, fast_length, find_clusters, zero_filled
 from cqtdiff_jax.errors import InputError
 
 Coefficients = Float[np.ndarray, " order_plus_1"]
@@ -41,7 +41,7 @@ def interpolate(signal: Signal, known: Mask, a: Coefficients) -> Signal:
     return x
 
 
-def predict(past: Signal, a: Coefficients, length: int) -> Signal:
+def predict(past: Signal, a: Coefficients, length: int) -> Piece:
     """The `length` samples that follow `past` with no prediction error."""
     order = len(a) - 1
     x = np.concatenate([past[len(past) - order :], np.zeros(length)])
@@ -54,7 +54,7 @@ def band_width(missing: Indices, order: int) -> int:
     return int((np.searchsorted(missing, missing + order, "right") - np.arange(len(missing))).max())
 
 
-def _solve_cluster(x: Signal, known: Mask, a: Coefficients) -> Signal:
+def _solve_cluster(x: Signal, known: Mask, a: Coefficients) -> Piece:
     order, missing = len(a) - 1, np.flatnonzero(~known)
     count, before, after = len(missing), missing[0], len(x) - 1 - missing[-1]
     if before + count + after == len(x):
@@ -78,7 +78,7 @@ def _spectrum(a: Coefficients, n: int) -> Signal:
     return 1 / (power + 1e-20 * (a @ a))
 
 
-def _from_ring(x: Signal, a: Coefficients) -> Signal:
+def _from_ring(x: Signal, a: Coefficients) -> Piece:
     """One run, with `order` known samples on each side, in O(order²) whatever its length.
 
     Those samples screen the run from all else, so the stretch may be bent into a circle. There the two
@@ -97,7 +97,7 @@ def _from_ring(x: Signal, a: Coefficients) -> Signal:
     return np.fft.irfft(np.fft.rfft(weights, n) * spectrum, n)[2 * order :]
 
 
-def _from_precision(x: Signal, missing: Indices, a: Coefficients, width: int) -> Signal:
+def _from_precision(x: Signal, missing: Indices, a: Coefficients, width: int) -> Piece:
     """Few unknown samples: solve P[missing, missing]·fill = −(P·x)[missing], which has `width` diagonals."""
     from scipy.linalg import solveh_banded
 

@@ -4,6 +4,7 @@ Every inner loop runs forwards over contiguous slices, so that it becomes SIMD c
 that is also needed in reverse is stored twice: growing from the left, and mirrored, from the right.
 """
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,7 @@ Vector = Float[np.ndarray, "_"]
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, without the GIL. Sums may be reordered, but NaN and infinity still count."""
     options: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+    function = inspect.unwrap(function)  # Numba cannot compile jaxtyping's check of shapes.
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Neither the package's folder nor the user's cache can be written.

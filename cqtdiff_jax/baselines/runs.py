@@ -7,6 +7,8 @@ from cqtdiff_jax.errors import InputError
 
 Signal = Float[np.ndarray, " samples"]
 Mask = Bool[np.ndarray, " samples"]
+Piece = Float[np.ndarray, " _samples"]
+"""A signal whose length is its own."""
 
 
 def zero_filled(signal: Signal, known: Mask) -> tuple[Signal, Mask]:

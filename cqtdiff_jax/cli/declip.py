@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from cqtdiff_jax.cli import inpaint
 
 if TYPE_CHECKING:
-    from cqtdiff_jax.repair.report import Outcome
+    from cqtdiff_jax.files.report import Outcome
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,12 +31,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from cqtdiff_jax.repair.declipper import Declipper
-    from cqtdiff_jax.repair.outputs import Layout
+    from cqtdiff_jax.files.outputs import Layout
+    from cqtdiff_jax.repair.declipping import Declipping
+    from cqtdiff_jax.repair.repairer import declipper
 
-    settings = {name: getattr(args, name) for name in ("variant", "steps", "dtype", "batch_size", "level")}
-    declipper = Declipper.with_model(args.model, **settings, gain_db=args.gain)
-    return inpaint.run_batch(args, Layout(args.inputs, args.output), declipper, None, _describe)
+    settings = {name: getattr(args, name) for name in ("variant", "steps", "dtype", "batch_size")}
+    repairer = declipper(Declipping(args.level, args.gain), args.model, **settings)
+    return inpaint.run_batch(args, Layout(args.inputs, args.output), repairer, None, _describe)
 
 
 def _describe(outcome: "Outcome") -> str:

@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from cqtdiff_jax.repair.demo import CREDIT, GAPS, run_demo
+    from cqtdiff_jax.files.demo import CREDIT, GAPS, run_demo
 
     repairer = repairer_from(args)
     lengths = ", ".join(f"{1000 * (end - start):.0f}" for start, end in GAPS)

@@ -22,8 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from cqtdiff_jax.atomic import refuse_existing, write_text
     from cqtdiff_jax.audio import open_audio
-    from cqtdiff_jax.repair.detect import detect_gaps
-    from cqtdiff_jax.repair.gap_lists import format_labels
+    from cqtdiff_jax.damage.detect.dropouts import detect_gaps
+    from cqtdiff_jax.damage.lists.reading import format_labels
 
     if args.output:
         if os.path.exists(args.output) and os.path.exists(args.input) and args.output.samefile(args.input):

@@ -15,8 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from cqtdiff_jax.files.generation import generate_files, take_paths
     from cqtdiff_jax.models import load_model
-    from cqtdiff_jax.models.generation import generate_files, take_paths
     from cqtdiff_jax.repair.repairer import check_whole_number
 
     paths = take_paths(args.output, args.takes, args.overwrite)

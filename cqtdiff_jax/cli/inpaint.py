@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING
 from cqtdiff_jax.errors import InputError
 
 if TYPE_CHECKING:
+    from cqtdiff_jax.files.outputs import Layout
+    from cqtdiff_jax.files.report import Outcome
     from cqtdiff_jax.repair import Gap, Repairer
-    from cqtdiff_jax.repair.outputs import Layout
-    from cqtdiff_jax.repair.report import Outcome
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -100,7 +100,7 @@ def repairer_from(args: argparse.Namespace) -> "Repairer":
 
 
 def run(args: argparse.Namespace) -> int:
-    from cqtdiff_jax.repair.outputs import Layout
+    from cqtdiff_jax.files.outputs import Layout
 
     layout = Layout(args.inputs, args.output, protected=[args.gaps] if args.gaps else [])
     return run_batch(args, layout, repairer_from(args), _gaps_from(args, layout.files), _describe)
@@ -113,8 +113,8 @@ def run_batch(
     gaps_for: Callable[[Path], Sequence["Gap"]] | None,
     describe: Callable[["Outcome"], str],
 ) -> int:
-    from cqtdiff_jax.repair.batch import Batch, Options
-    from cqtdiff_jax.repair.shards import parse_shard
+    from cqtdiff_jax.files.batch import Batch, Options
+    from cqtdiff_jax.files.shards import parse_shard
 
     shard = parse_shard(args.shard)
     options = Options(gaps_for, args.seed, args.takes, args.plot, args.report, args.overwrite, shard)
@@ -133,8 +133,8 @@ def run_batch(
 
 
 def _gaps_from(args: argparse.Namespace, files: Sequence[Path]) -> Callable[[Path], Sequence["Gap"]] | None:
+    from cqtdiff_jax.damage.lists.reading import read_gap_list
     from cqtdiff_jax.repair import Gap
-    from cqtdiff_jax.repair.gap_lists import read_gap_list
 
     if args.channel is not None and (args.channel < 1 or not (args.gap or args.box)):
         raise InputError(

@@ -30,7 +30,7 @@ class Frame:
     """Each band's centre in Hz."""
     response: Float[np.ndarray, " spectrum"]
     """H_post: the response of inverse∘forward at each bin of an rfft."""
-    analysis: tuple[tuple[Int[np.ndarray, "bins frames"], Float[np.ndarray, "bins frames"]], ...]
+    analysis: tuple[tuple[Int[np.ndarray, "bins _frames"], Float[np.ndarray, "bins _frames"]], ...]
     """For each octave: the FFT bin that each entry reads, and the window there."""
     synthesis: tuple[tuple[Int[np.ndarray, " _"], Float[np.ndarray, " _"]], ...]
     """For the n-th band that covers each rfft bin: its entry among all the octaves', and the dual window."""

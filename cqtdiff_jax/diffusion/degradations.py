@@ -7,11 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Shaped
 
 from cqtdiff_jax.cqt.fft import irfft, rfft
 from cqtdiff_jax.diffusion.edm import Signals
 from cqtdiff_jax.errors import InputError
+
+FADE = 100
+"""The samples beside a gap over which data consistency fades out."""
 
 STFT_SIZE, STFT_HOP = 1024, 256
 _OVERLAP = STFT_SIZE // STFT_HOP
@@ -35,7 +38,7 @@ def linear_projection(apply: Callable[[Signals], Signals]) -> Degradation:
     return Degradation(apply, lambda x, y: y + x - apply(x))
 
 
-def time_mask(known: Float[Array, "*batch length"], fade: int = 100) -> Degradation:
+def time_mask(known: Shaped[Array, "*batch length"], fade: int = FADE) -> Degradation:
     """Gaps: `known` is 1 on the samples that are left. The projection fades over `fade` of those."""
     m = jnp.asarray(known, jnp.float32)
     smooth = smooth_mask(m, fade)
@@ -57,7 +60,7 @@ def smooth_mask(known: Float[Array, "*batch length"], fade: int) -> Float[Array,
     return (1 - jnp.cos(jnp.pi * k / fade)) / 2
 
 
-def time_frequency_mask(known: Float[Array, "*batch frames bins"]) -> Degradation:
+def time_frequency_mask(known: Shaped[Array, "*batch frames bins"]) -> Degradation:
     """Holes in the STFT: `known` is 1 on the cells that are left, on the grid that `stft_grid` gives."""
     m = jnp.asarray(known, jnp.float32)
 

@@ -58,7 +58,7 @@ def warp(u: ArrayLike, sigma_max: float, sigma_min: float, rho: float) -> Any:
 
 def schedule(
     steps: int, sigma_max: float = 1.0, sigma_min: float = 1e-4, rho: float = 13.0
-) -> Float[np.ndarray, " steps+1"]:
+) -> Float[np.ndarray, " steps_plus_1"]:
     """σ_0 … σ_{T−1} and then 0. The defaults are the paper's."""
     u = np.minimum(np.arange(steps + 1) / max(steps - 1, 1), 1)
     return (warp(u, sigma_max, sigma_min, rho) * (np.arange(steps + 1) < steps)).astype(np.float32)

@@ -15,7 +15,7 @@ from cqtdiff_jax.diffusion.edm import Denoiser, Signals
 from cqtdiff_jax.errors import InputError
 
 Scalar = Float[Array, ""]
-Schedule = Float[Array | np.ndarray, " steps+1"]
+Schedule = Float[Array | np.ndarray, " steps_plus_1"]
 
 Noise = Callable[[ArrayLike, ArrayLike], Signals]
 """Unit Gaussian noise as a function of (step, draw). Step −1 is the start, and draw 0 the churn's."""

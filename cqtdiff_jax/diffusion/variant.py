@@ -8,7 +8,7 @@ import os
 import runpy
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -41,6 +41,15 @@ class Sampling:
     """Scales the starting noise."""
 
 
+class Defaults(NamedTuple):
+    """All that a variant takes from a model."""
+
+    sampling: Sampling
+    sigma_data: float
+    without_hints: Mapping[str, Any] | None = None
+    """What changes in `sampling` when the hints are left out. None if the model takes none."""
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Variant:
@@ -52,7 +61,7 @@ class Variant:
     """What `cqtdiff evaluate` damages excerpts with, in place of gaps."""
     hints: bool = dataclasses.field(metadata={"static": True})
     warm_start: bool = dataclasses.field(metadata={"static": True})
-    sigmas: Float[np.ndarray, " steps+1"]
+    sigmas: Float[np.ndarray, "*sweep steps_plus_1"]
     churn: float
     xi: float
     temperature: float
@@ -69,16 +78,6 @@ PRESETS: dict[str, Callable[[Sampling], dict[str, Any]]] = {
     "paper": lambda own: {**dataclasses.asdict(Sampling()), "hints": False},
 }
 
-# A hinted model's own settings are for its hints. Without them it has all of the signal to draw.
-_WITHOUT_HINTS: dict[str, Any] = {
-    "hints": False,
-    "steps": 16,
-    "sigma_max": 1.5,
-    "sigma_min": 0.003,
-    "rho": np.inf,
-    "temperature": 1.0,
-}
-
 _STRENGTHS = ("churn", "xi", "temperature")  # These may be 0.
 
 VariantLike = Variant | Mapping[str, Any] | str | os.PathLike[str] | None
@@ -86,19 +85,21 @@ VariantLike = Variant | Mapping[str, Any] | str | os.PathLike[str] | None
 
 def load_variant(variant: VariantLike, model: Any, steps: int | None = None) -> Variant:
     """A preset's name, a config file or a dictionary of settings, applied over the model's own settings."""
-    return variant_for_task(variant, model, steps, {})
+    return make_variant(variant, model.parametrisation.defaults, steps, {})
 
 
-def variant_for_task(variant: VariantLike, model: Any, steps: int | None, task: Mapping[str, Any]) -> Variant:
+def make_variant(
+    variant: VariantLike, defaults: Defaults, steps: int | None, task: Mapping[str, Any]
+) -> Variant:
     """As `load_variant`, with a task's settings between the model's and the variant's."""
     if steps is not None:
         _check_number("steps", steps)
     if isinstance(variant, Variant):
         return variant if steps is None else variant.replace(sigmas=_stretch(variant.sigmas, steps))
-    own: Sampling = model.config.sampling
+    own, without_hints = defaults.sampling, defaults.without_hints
     asked = {**task, **_changes(variant, own)}
-    if model.config.hinted and own.hints and (not asked.get("hints", True) or asked.get("degradation")):
-        own = dataclasses.replace(own, **_WITHOUT_HINTS)
+    if without_hints and own.hints and (not asked.get("hints", True) or asked.get("degradation")):
+        own = dataclasses.replace(own, hints=False, **without_hints)
     own = dataclasses.replace(own, **task)
     settings: dict[str, Any] = {**dataclasses.asdict(own), "sigmas": None, "degradation": None}
     for name, value in _changes(variant, own).items():
@@ -116,9 +117,9 @@ def variant_for_task(variant: VariantLike, model: Any, steps: int | None, task: 
     conditioning = _function("conditioning", settings["conditioning"], CONDITIONINGS)
     return Variant(
         sampler=_function("sampler", settings["sampler"], SAMPLERS),
-        conditioning=_pigdm_for(model.config.sigma_data) if conditioning is pigdm else conditioning,
+        conditioning=_pigdm_for(defaults.sigma_data) if conditioning is pigdm else conditioning,
         degradation=settings["degradation"],
-        hints=bool(settings["hints"]) and model.config.hinted,
+        hints=bool(settings["hints"]) and without_hints is not None,
         warm_start=bool(settings["warm_start"]),
         sigmas=_schedule(settings, steps),
         **{name: float(settings[name]) for name in _STRENGTHS},

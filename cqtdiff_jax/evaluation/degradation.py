@@ -2,25 +2,24 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from cqtdiff_jax.audio import resample
-from cqtdiff_jax.diffusion.degradations import Degradation
 from cqtdiff_jax.diffusion.variant import Variant
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.evaluation.excerpts import LENGTH, SAMPLE_RATE, stable_seed
 from cqtdiff_jax.evaluation.fingerprints import fingerprint
+from cqtdiff_jax.inference.problems.degraded import is_audio
+from cqtdiff_jax.inference.solver import ModelSolver
+from cqtdiff_jax.inference.windows import Degraded, Window
 from cqtdiff_jax.models import Model
-from cqtdiff_jax.models.hints import prior_hints
-from cqtdiff_jax.models.sampling import Problem, WindowSampler
 
-Signal = Float[np.ndarray, " length"]
+Signal = Float[np.ndarray, " _frames"]
 Jobs = Iterable[tuple[Signal, int, Any, int]]
 """As for `Repairer.repair_arrays`, but the audio is undamaged."""
 
@@ -30,21 +29,17 @@ class DegradedTask:
 
     def __init__(self, model: Model, variant: Variant, batch_size: int | None) -> None:
         assert variant.degradation is not None
-        self._config, self._warm_start, self._degradation = (
-            model.config,
-            variant.warm_start,
-            variant.degradation,
-        )
+        self._config, self._degradation = model.config, variant.degradation
         self._frames = math.ceil(LENGTH * model.sample_rate / SAMPLE_RATE)
         last = max(self._frames - model.length, 0)
         self._starts = [*range(0, last, model.length), last]
 
         probe = np.random.RandomState(0).standard_normal(model.length) * np.geomspace(1e-3, 1, model.length)
         observed = self._observe(probe)
-        self._gives_audio = observed.shape == probe.shape and not np.iscomplexobj(observed)
+        self._gives_audio = is_audio(observed, model.length)
         self.id = fingerprint([model.sample_rate, model.length, observed])
         """The same for degradations that do the same, whichever file defines them."""
-        self._sampler = WindowSampler(model, variant, _at_model_level(self._degradation), batch_size)
+        self._solver = ModelSolver(model, variant, batch_size=batch_size)
 
     def _observe(self, window: Signal) -> np.ndarray:
         try:
@@ -79,37 +74,14 @@ class DegradedTask:
         for audio, *_ in jobs:
             yield self._join(self._observations(audio)) if self._gives_audio else np.zeros(LENGTH)
 
-    def _problem(self, y: np.ndarray, seed: int) -> Problem:
-        # A power of two scales exactly, so that a clipped sample still equals its clipping level.
-        level = np.sqrt(np.mean(y**2)) / self._config.sigma_data if self._gives_audio else 1
-        scale = np.float32(2 ** np.round(np.log2(level or 1)))
-        start = y / scale if self._warm_start and self._gives_audio else None
-        hints = prior_hints(None, self._config) if self._config.hinted else None
-        return Problem(np.uint32(seed), y / scale, (scale,), start, hints=hints)
-
     def restore(self, jobs: Jobs) -> Iterator[Signal]:
-        problems, again = itertools.tee(
-            self._problem(y, stable_seed(seed, index))
+        rate, silence = self._config.sample_rate, np.zeros(self._config.length)
+        windows = (
+            Window(silence, Degraded(y), rate, stable_seed(seed, index))
             for audio, _, _, seed in jobs
             for index, y in enumerate(self._observations(audio))
         )
-        samples = zip(self._sampler.run(problems), again, strict=True)
-        windows = (sample * problem.damage[0] for sample, problem in samples)
-        while excerpt := list(itertools.islice(windows, len(self._starts))):
+        batches = iter(lambda: list(itertools.islice(windows, self._solver.batch_size)), [])
+        restored = (signal for batch in batches for signal in self._solver.solve(batch, lambda done: None))
+        while excerpt := list(itertools.islice(restored, len(self._starts))):
             yield self._join(excerpt)
-
-
-def _at_model_level(degradation: Callable[..., Any]) -> Callable[[jax.Array], Degradation]:
-    """The degradation acts on audio as recorded, and the model on that audio divided by `scale`."""
-    project = getattr(degradation, "project", None)
-
-    def scaled(scale: Float[jax.Array, " batch"]) -> Degradation:
-        def times(x: jax.Array, factor: jax.Array) -> jax.Array:
-            return x * factor.reshape(-1, *[1] * (x.ndim - 1))
-
-        return Degradation(
-            lambda x: times(degradation(times(x, scale)), 1 / scale),
-            project and (lambda x, y: times(project(times(x, scale), times(y, scale)), 1 / scale)),
-        )
-
-    return scaled

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cqtdiff_jax.damage.gaps import Gap
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.evaluation.excerpts import SAMPLE_RATE, Excerpt, gap_spans, stable_seed
 from cqtdiff_jax.evaluation.store import Item, Store
 from cqtdiff_jax.evaluation.systems import System
 from cqtdiff_jax.evaluation.tables import printable
 from cqtdiff_jax.progress import Progress
-from cqtdiff_jax.repair.gaps import Gap
 
 
 def items_of(system: System, gaps_ms: Sequence[float], excerpts: Sequence[Excerpt]) -> list[Item]:

@@ -14,6 +14,10 @@ import numpy as np
 from jaxtyping import Bool
 
 from cqtdiff_jax.audio import find_audio, open_audio, read_audio
+from cqtdiff_jax.damage.gaps import Gap
+from cqtdiff_jax.damage.lists.reading import read_gap_list
+from cqtdiff_jax.damage.locate import Damage, locate_damage
+from cqtdiff_jax.damage.runs import runs_of
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.evaluation.metrics import fad, gap_sdr, load_embedding, lsd, mos, odg
 from cqtdiff_jax.evaluation.metrics.embeddings import Embed
@@ -21,9 +25,6 @@ from cqtdiff_jax.evaluation.metrics.opinion import require_zimtohrli
 from cqtdiff_jax.evaluation.metrics.signals import Audio, as_pair
 from cqtdiff_jax.evaluation.tables import Table, write_csv
 from cqtdiff_jax.progress import Progress
-from cqtdiff_jax.repair.damage import Damage, locate_damage, runs_of
-from cqtdiff_jax.repair.gap_lists import read_gap_list
-from cqtdiff_jax.repair.gaps import Gap
 
 Location = str | os.PathLike[str]
 

@@ -41,7 +41,7 @@ class ModelConfig:
             return
         for name, count in (("widths", 0), ("layers", 0), ("attention", 1)):
             if len(values := getattr(self, name)) != self.levels + count:
-                need = f"{self.levels} levels" if self.hinted else f"{self.octaves} octaves"
+                need = f"{self.levels} levels" if self.levels < self.octaves else f"{self.octaves} octaves"
                 raise InputError(f"model.{name} has {len(values)} entries; {need} need {self.levels + count}")
         if any(width <= 0 or width % 8 for width in self.widths):
             raise InputError(f"model.widths must be multiples of the norm's 8 groups; got {self.widths}")

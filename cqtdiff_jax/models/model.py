@@ -8,16 +8,15 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from cqtdiff_jax import cqt
-from cqtdiff_jax.diffusion import edm
 from cqtdiff_jax.diffusion.edm import Sigmas, Signals
 from cqtdiff_jax.errors import InputError
-from cqtdiff_jax.models import hinted
 from cqtdiff_jax.models.config import ModelConfig
-from cqtdiff_jax.models.grid import Grid
+from cqtdiff_jax.models.hinted.parametrisation import Hinted
 from cqtdiff_jax.models.networks import build_network
+from cqtdiff_jax.models.paper import Paper
+from cqtdiff_jax.models.parametrisation import Parametrisation
 from cqtdiff_jax.network.initial_weights import draw_weights
 
 _STATIC = {"static": True}
@@ -41,6 +40,10 @@ class Model:
     def sample_rate(self) -> int:
         return self.config.sample_rate
 
+    @property
+    def parametrisation(self) -> Parametrisation:
+        return parametrisation_of(self.config)
+
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 
@@ -54,32 +57,23 @@ class Model:
         return self.replace(dtype=dtype or self.dtype, remat=self.remat if remat is None else remat)
 
     def denoise(self, x: Signals, sigma: Sigmas, hints: Mapping[str, Array] | None = None) -> Signals:
-        """D(x, σ), H_post included. Only a hinted model takes `hints`; see `models.hints`."""
+        """D(x, σ), H_post included. Only a hinted model takes `hints`; see `models.hinted.hints`."""
         x, sigma = jnp.asarray(x, jnp.float32), jnp.asarray(sigma, jnp.float32)
         if x.ndim != 2 or x.shape[1] != self.length or sigma.shape not in ((), x.shape[:1]):
             raise InputError(
                 f"denoise takes x[batch, {self.length}] and sigma[batch]; got x{list(x.shape)} "
                 f"and sigma{list(sigma.shape)}"
             )
-        if hints is not None and not self.config.hinted:
+        if hints is not None and self.parametrisation.defaults.without_hints is None:
             raise InputError("this model was not trained with hints; leave them out")
         return _denoise(self, x, jnp.broadcast_to(sigma, x.shape[:1]), hints)
 
     def loss(self, batch: Mapping[str, Array], sigma: Sigmas, noise: Signals) -> Sigmas:
         """Each example's training loss. `batch["audio"]` is the clean signal, and the rest are hints."""
-        if self.config.hinted:
-            return hinted.loss(self._on_octaves, self.config, batch, sigma, noise)
-        error = edm.training_error(self._on_signals, batch["audio"], sigma, noise, self.config.sigma_data)
-        return jnp.mean(cqt.h_post(self.config.frame, error) ** 2, axis=-1)
-
-    def _on_signals(self, x: Signals, c_noise: Sigmas) -> Signals:
-        """F(x, c_noise)."""
-        octaves = [jnp.stack([c.real, c.imag], -1) for c in cqt.forward(self.config.frame, x)]
-        results = self._on_octaves(octaves, c_noise)
-        return cqt.inverse(self.config.frame, [lax.complex(y[..., 0], y[..., 1]) for y in results])
+        return self.parametrisation.loss(self._on_octaves, batch, sigma, noise)
 
     def _on_octaves(self, octaves: Sequence[Array], c_noise: Sigmas) -> list[Array]:
-        outputs = _channels(self.config)[1]
+        outputs = self.parametrisation.outputs
         network = build_network(self.config, outputs, self.remat)
         # Left alone, accelerators round float32 products to bfloat16 or TF32.
         with jax.default_matmul_precision("highest" if self.dtype == "float32" else "default"):
@@ -94,23 +88,20 @@ class Model:
 
 @jax.jit
 def _denoise(model: Model, x: Signals, sigma: Sigmas, hints: Mapping[str, Array] | None) -> Signals:
-    if model.config.hinted:
-        return hinted.denoise(model._on_octaves, model.config, x, sigma, hints)
-    return cqt.h_post(model.config.frame, edm.denoise(model._on_signals, x, sigma, model.config.sigma_data))
+    return model.parametrisation.denoise(model._on_octaves, x, sigma, hints)
 
 
-def _channels(config: ModelConfig) -> tuple[int, int]:
-    return (hinted.INPUTS, hinted.OUTPUTS) if config.hinted else (2, 2)
+def parametrisation_of(config: ModelConfig) -> Parametrisation:
+    return (Hinted if config.hinted else Paper)(config)
 
 
 def _initialiser(config: ModelConfig) -> Callable[[Array], dict[str, Any]]:
-    inputs, outputs = _channels(config)
-    network = build_network(config, outputs, remat=False)
+    kind = parametrisation_of(config)
+    network = build_network(config, kind.outputs, remat=False)
 
     def initialise(key: Array) -> dict[str, Any]:
-        grid = Grid(config)
-        octaves = grid.to_levels(jnp.zeros((1, config.bins_per_octave, sum(grid.cells), inputs)))
-        return dict(network.init(key, octaves, jnp.zeros(1))["params"])
+        levels = [jnp.zeros((1, *shape, kind.inputs)) for shape in kind.levels()]
+        return dict(network.init(key, levels, jnp.zeros(1))["params"])
 
     return initialise
 

@@ -11,10 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from cqtdiff_jax.repair.levels import MAX_PEAK_RATIO
+from cqtdiff_jax.inference.windows import MAX_PEAK_RATIO, Signal
 from cqtdiff_jax.repair.segments import fill_signal
 from cqtdiff_jax.repair.tasks import Site, Task, together
-from cqtdiff_jax.repair.windows import Signal
 
 _MIN_SHARED_POWER = 0.1
 _MIN_SHARED_FRAMES = 32

@@ -1,151 +1,154 @@
-"""Runs the repairs of many recordings at once, so that their windows share batches."""
+"""Runs the repairs of many recordings at once, so that their windows share batches.
+
+Reading, the tasks and the caller's writing stay on the caller's thread. The solver works on others, on
+several calls at once, so a device never waits for the host to read, prepare or write.
+"""
 
 import math
+import queue
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import Generic, TypeVar
 
-import numpy as np
-
-from cqtdiff_jax.audio import Patch
-from cqtdiff_jax.repair.channels import fill_channels
-from cqtdiff_jax.repair.damage import Damage, runs_within
-from cqtdiff_jax.repair.segments import KEPT_SHARE
-from cqtdiff_jax.repair.sources import Source
-from cqtdiff_jax.repair.tasks import Site, Task
-from cqtdiff_jax.repair.windows import (
-    SURROUNDINGS_SECONDS,
-    Filler,
-    Geometry,
-    Signal,
-    Stretch,
-    Window,
-    plan_stretches,
-)
+from cqtdiff_jax.inference.windows import Signal, Solver, Window
+from cqtdiff_jax.repair.tasks import AnySource, Job, Part, Plan
 
 _MIN_WINDOWS_A_CALL = 8
-# Bounds on what is started ahead: each job may hold a file open, and each stretch holds its audio.
+_CALLS_AT_ONCE = 3  # One is prepared, one is sampled, and one is finished.
+# Bounds on what is started ahead: each job may hold a file open, and each part holds its audio.
 _MAX_OPEN_JOBS = 32
 _MAX_OPEN_SAMPLES_A_WINDOW = 1 << 20
 
-AnySource = TypeVar("AnySource", bound=Source)
-
 
 @dataclass(eq=False)
-class Job(Generic[AnySource]):
-    """One take of one recording. The engine adds the patches and warnings, or the error that stopped it."""
+class _Open:
+    """A job, and how far its plan has come."""
 
-    source: AnySource
-    damage: Damage
-    seed: int
-    take: int = 0
-    patches: list[Patch] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    error: Exception | None = None
+    job: Job
+    stages: Plan
+    parts: Iterator[Part] = field(default_factory=lambda: iter(()))
+    running: int = 0
+    finished: bool = False
+
+    def next_part(self) -> Part | None:
+        """None while it waits for the end of a stage, and when it is finished."""
+        while not self.finished:
+            try:
+                part = next(self.parts, None) if self.job.error is None else None
+                if part is not None or self.running:
+                    return part
+                stage = next(self.stages, None) if self.job.error is None else None
+                self.parts, self.finished = iter(stage or ()), stage is None
+            except Exception as error:
+                self.job.error = error
+        return None
 
 
 @dataclass(eq=False)
 class _Running:
-    """A stretch that waits for fills."""
+    """A part that waits for signals."""
 
-    job: Job
-    task: Task[None]
-    samples: int
-    gaps_left: float
-    """Its gaps that progress has not been told of."""
-    gaps_a_window: float
+    owner: _Open
+    part: Part
+    work_left: float
     asked: int = 0
-    fills: list[Signal] = field(default_factory=list)
+    signals: list[Signal] = field(default_factory=list)
 
 
 class Engine:
-    """Fills the gaps of a stream of jobs, telling `progress` of gaps done, in fractions."""
+    """One run over a stream of jobs. `progress` is told of work done, on the caller's thread."""
 
-    def __init__(self, filler: Filler, progress: Callable[[float], None] | None = None) -> None:
-        self._filler, self._progress = filler, progress or (lambda gaps: None)
-        self._windows_a_call = math.ceil(_MIN_WINDOWS_A_CALL / filler.batch_size) * filler.batch_size
-        self._running: list[_Running] = []
-        self._queue: deque[tuple[_Running, Window]] = deque()
+    def __init__(self, solver: Solver, progress: Callable[[float], None] | None = None) -> None:
+        self._solver, self._progress = solver, progress or (lambda work: None)
+        self._windows_a_call = math.ceil(_MIN_WINDOWS_A_CALL / solver.batch_size) * solver.batch_size
+        self._open: deque[_Open] = deque()
+        self._samples = 0
+        self._waiting: deque[tuple[_Running, Window]] = deque()
+        self._calls: deque[tuple[list[_Running], Future[list[Signal]]]] = deque()
+        self._news: queue.SimpleQueue[float] = queue.SimpleQueue()
+        self._stopped = False
 
-    def run(self, jobs: Iterable[Job[AnySource]]) -> Iterator[Job[AnySource]]:
+    def run(self, jobs: Iterable[Job[AnySource]], plan: Callable[[Job], Plan]) -> Iterator[Job[AnySource]]:
         """Yield each job when it is finished, in order. Jobs are drawn only as batches need them."""
-        started: deque[Job[AnySource]] = deque()
-        for job in jobs:
-            geometry = self._filler.geometry(job.source.sample_rate)
-            for stretch in plan_stretches(job.damage.anywhere, geometry):
-                self._start(job, stretch, geometry)
-                while self._is_full():
-                    self._fill_some()
-                    yield from self._finished(started)
-            started.append(job)
-            yield from self._finished(started)
-            while len(started) >= max(_MAX_OPEN_JOBS, self._windows_a_call):
-                self._fill_some()
-                yield from self._finished(started)
-        while started:
-            self._fill_some()
-            yield from self._finished(started)
+        jobs, pool = iter(jobs), ThreadPoolExecutor(_CALLS_AT_ONCE)
+        try:
+            while True:
+                if self._open and self._open[0].finished:
+                    job = self._open.popleft().job
+                    job.warnings.sort()
+                    yield job
+                elif len(self._waiting) >= self._windows_a_call and len(self._calls) < _CALLS_AT_ONCE:
+                    self._call(pool)
+                elif self._start_something(jobs, plan):
+                    continue
+                elif self._calls:
+                    self._collect()
+                elif self._waiting:  # Nothing can add to them any more.
+                    self._call(pool)
+                elif not self._open:
+                    return
+        finally:
+            self._stopped = True
+            pool.shutdown(wait=False, cancel_futures=True)
 
-    def _is_full(self) -> bool:
-        samples = sum(running.samples for running in self._running)
-        calls = max(len(self._queue), samples / _MAX_OPEN_SAMPLES_A_WINDOW) / self._windows_a_call
-        return calls >= 1
-
-    def _finished(self, started: deque[Job[AnySource]]) -> Iterator[Job[AnySource]]:
-        while started and not any(running.job is started[0] for running in self._running):
-            job = started.popleft()
-            job.patches.sort(key=lambda patch: patch.start)
-            job.warnings.sort()
-            yield job
-
-    def _start(self, job: Job, stretch: Stretch, geometry: Geometry) -> None:
-        source, extent = job.source, stretch.stop - stretch.start
-        reach = max(geometry.length or geometry.context, round(SURROUNDINGS_SECONDS * source.sample_rate))
-        first, last = max(stretch.start - reach, 0), min(stretch.stop + reach, source.frames)
-        site = Site(source.sample_rate, geometry, first, (job.seed, job.take), job.warnings)
-        gaps = len(runs_within(job.damage.anywhere, stretch.start, stretch.stop))
-        segments = 1 if geometry.fits(extent, stretch.missing) else extent / (KEPT_SHARE * geometry.max_gap)
-        windows = math.ceil(segments) * source.channels
-        task = _repair_stretch(job, stretch, last, site)
-        self._running.append(_Running(job, task, (last - first) * source.channels, gaps, gaps / windows))
-        self._resume(self._running[-1])
+    def _start_something(self, jobs: Iterator[Job], plan: Callable[[Job], Plan]) -> bool:
+        """Start the oldest job's next part, or else open another job, if the bounds allow."""
+        if max(len(self._waiting), self._samples / _MAX_OPEN_SAMPLES_A_WINDOW) >= self._windows_a_call:
+            return False
+        for owner in self._open:
+            if (part := owner.next_part()) is not None:
+                owner.running += 1
+                self._samples += part.samples
+                self._resume(_Running(owner, part, part.work))
+                return True
+        if self._open and self._open[0].finished:
+            return True
+        if len(self._open) >= max(_MAX_OPEN_JOBS, self._windows_a_call) or (job := next(jobs, None)) is None:
+            return False
+        self._open.append(_Open(job, plan(job)))
+        return True
 
     def _resume(self, running: _Running) -> None:
-        fills, running.fills = running.fills, []
+        signals, running.signals, task = running.signals, [], running.part.task
         try:
-            windows = running.task.send(fills) if fills else next(running.task)
+            windows = task.send(signals) if running.asked else next(task)
+            while not windows:
+                windows = task.send([])
         except Exception as stopped:
             if not isinstance(stopped, StopIteration):
-                running.job.error = stopped
-            self._running.remove(running)
-            self._progress(running.gaps_left)
+                running.owner.job.error = stopped
+            running.owner.running -= 1
+            self._samples -= running.part.samples
+            self._progress(running.work_left)
         else:
             running.asked = len(windows)
-            self._queue.extend((running, window) for window in windows)
+            self._waiting.extend((running, window) for window in windows)
 
-    def _fill_some(self) -> None:
-        batch = [self._queue.popleft() for _ in range(min(len(self._queue), self._windows_a_call))]
-        gaps = 0.0
+    def _call(self, pool: ThreadPoolExecutor) -> None:
+        batch = [self._waiting.popleft() for _ in range(min(len(self._waiting), self._windows_a_call))]
+        work = 0.0
         for running, _ in batch:
-            share = min(running.gaps_a_window, running.gaps_left)
-            running.gaps_left -= share
-            gaps += share
-        windows = [window for _, window in batch]
-        fills = self._filler.fill(windows, lambda done: self._progress(gaps * done / len(batch)))
-        for (running, _), fill in zip(batch, fills, strict=True):
-            running.fills.append(fill)
-            if len(running.fills) == running.asked:
+            share = min(running.part.work / running.part.windows, running.work_left)
+            running.work_left -= share
+            work += share
+
+        def report(windows: float) -> None:
+            if self._stopped:
+                raise CancelledError
+            self._news.put(work * windows / len(batch))
+
+        call = pool.submit(self._solver.solve, [window for _, window in batch], report)
+        call.add_done_callback(lambda _: self._news.put(0.0))
+        self._calls.append(([running for running, _ in batch], call))
+
+    def _collect(self) -> None:
+        """Wait for the oldest call, and hand its signals to the tasks that asked for them."""
+        askers, call = self._calls.popleft()
+        while not (call.done() and self._news.empty()):
+            if work := self._news.get():
+                self._progress(work)
+        for running, signal in zip(askers, call.result(), strict=True):
+            running.signals.append(signal)
+            if len(running.signals) == running.asked:
                 self._resume(running)
-
-
-def _repair_stretch(job: Job, stretch: Stretch, last: int, site: Site) -> Task[None]:
-    if job.error is not None:
-        return
-    first = site.offset
-    audio, known = job.source.read(first, last), job.damage.known(first, last)
-    by_channel = np.ascontiguousarray(audio.T), np.ascontiguousarray(known.T)
-    filled = yield from fill_channels(*by_channel, stretch.start - first, stretch.stop - first, site)
-    for start, stop in runs_within(job.damage.anywhere, stretch.start, stretch.stop).tolist():
-        run = slice(start - first, stop - first)
-        job.patches.append(Patch(start, filled[:, run].T.copy(), ~known[run]))

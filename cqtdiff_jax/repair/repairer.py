@@ -1,4 +1,4 @@
-"""Repairing arrays: `inpaint` for one, and `Repairer` for many."""
+"""Repairing arrays: `inpaint` and `declip` for one, and `Repairer` for many."""
 
 import functools
 import itertools
@@ -6,29 +6,25 @@ import numbers
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cqtdiff_jax.baselines import BASELINES
+from cqtdiff_jax.audio.sources import ArraySource
 from cqtdiff_jax.errors import InputError
-from cqtdiff_jax.repair.box_repair import BoxRestorer, fill_boxes_as_gaps
-from cqtdiff_jax.repair.boxes import Box
-from cqtdiff_jax.repair.damage import Damage, locate_damage
-from cqtdiff_jax.repair.engine import AnySource, Engine, Job
-from cqtdiff_jax.repair.fillers import ClassicalFiller, ModelFiller
-from cqtdiff_jax.repair.sources import ArraySource, Source
-from cqtdiff_jax.repair.tiles import restore_jobs
-from cqtdiff_jax.repair.windows import Filler
+from cqtdiff_jax.inference.classical import ClassicalSolver
+from cqtdiff_jax.inference.windows import Solver
+from cqtdiff_jax.repair.declipping import Declipping
+from cqtdiff_jax.repair.engine import Engine
+from cqtdiff_jax.repair.inpainting import Inpainting
+from cqtdiff_jax.repair.tasks import AnySource, Gaps, Job, Restoration
 
 if TYPE_CHECKING:
-    from cqtdiff_jax.diffusion.variant import Variant, VariantLike
+    from cqtdiff_jax.diffusion.variant import VariantLike
     from cqtdiff_jax.models import Model
-    from cqtdiff_jax.repair.diffusion_restore import BoxSampler
 
-Gaps: TypeAlias = Iterable[Sequence[Any]] | None
 ModelChoice: TypeAlias = "str | os.PathLike[str] | Model"
 VariantChoice: TypeAlias = "VariantLike"
 
@@ -46,8 +42,8 @@ class Repairer:
         batch_size: Windows that are sampled at once, over all local devices. None chooses.
     """
 
-    METHODS: ClassVar[Sequence[str]] = ("diffusion", *BASELINES)
-    PROGRESS: ClassVar[tuple[str, str]] = ("Filling", "gaps")
+    METHODS: ClassVar[Sequence[str]] = Inpainting.METHODS
+    PROGRESS: ClassVar[tuple[str, str]] = Inpainting.PROGRESS
 
     method: str = "diffusion"
     model: ModelChoice = "small"
@@ -55,10 +51,12 @@ class Repairer:
     steps: int | None = None
     dtype: str | None = None
     batch_size: int | None = None
+    _restoration: Restoration = field(default=Inpainting(), repr=False)
 
     def __post_init__(self) -> None:
-        if self.method not in self.METHODS:
-            raise InputError(f"there is no method {self.method!r}; choose from {', '.join(self.METHODS)}")
+        methods = self._restoration.METHODS
+        if self.method not in methods:
+            raise InputError(f"there is no method {self.method!r}; choose from {', '.join(methods)}")
         if self.dtype not in (None, "float32", "bfloat16"):
             raise InputError(f"dtype must be float32 or bfloat16, not {self.dtype!r}")
         for name, value in {"the batch size": self.batch_size, "the number of steps": self.steps}.items():
@@ -66,59 +64,33 @@ class Repairer:
                 check_whole_number(name, value, least=1)
 
     @functools.cached_property
-    def filler(self) -> Filler:
-        """What fills the windows. JAX is first imported here."""
+    def _solver(self) -> Solver:
+        """What restores the windows. JAX is first imported here."""
         if self.method != "diffusion":
-            return ClassicalFiller(self.method)
-        from cqtdiff_jax.repair.diffusion_fill import DiffusionFiller
-
-        return ModelFiller(DiffusionFiller(self._model, self._variant, self.batch_size))
-
-    @functools.cached_property
-    def _model(self) -> "Model":
+            return ClassicalSolver(self.method)
+        from cqtdiff_jax.inference.solver import ModelSolver
         from cqtdiff_jax.models import load_model
 
         model = load_model(self.model) if isinstance(self.model, str | os.PathLike) else self.model
-        return model if self.dtype is None else model.with_options(dtype=self.dtype)
+        settings = self.variant, self.steps, self.batch_size, self._restoration.OBSERVATION
+        return ModelSolver(model.with_options(dtype=self.dtype), *settings)
 
-    @functools.cached_property
-    def _variant(self) -> "Variant":
-        from cqtdiff_jax.diffusion.variant import load_variant
-
-        return load_variant(self.variant, self._model, steps=self.steps)
-
-    @functools.cached_property
-    def _box_sampler(self) -> "BoxSampler":
-        from cqtdiff_jax.repair.diffusion_restore import BoxSampler
-
-        return BoxSampler(self._model, self.variant, self.steps, self.batch_size)
-
-    def _box_as_gap(self, box: Box, sample_rate: int) -> bool:
-        """Hints are made for gaps in time, and reach no further than one window's."""
-        if self.method != "diffusion":
-            return True
-        return self._variant.hints and box.stop - box.start <= self.filler.geometry(sample_rate).max_gap
-
-    # `Batch` calls these three, and `Declipper` overrides them. They are not for use outside the package.
-
-    def _settings(self) -> dict[str, Any]:
-        """What decides the result besides the method, the model and the seed."""
-        return {}
-
-    def _locate(self, source: Source, gaps: Gaps) -> Damage:
-        return locate_damage(source, gaps)
+    @property
+    def filler(self) -> Solver:
+        """Reading this loads the model and checks the settings now, and not at the first repair."""
+        return self._solver
 
     def _run(
         self, jobs: Iterable[Job[AnySource]], progress: Callable[[float], None]
     ) -> Iterator[Job[AnySource]]:
-        filled = fill_boxes_as_gaps(Engine(self.filler, progress), jobs, self._box_as_gap)
-        boxes = BoxRestorer(lambda: self._box_sampler, self._box_as_gap, self.filler.batch_size)
-        return restore_jobs(boxes, filled, progress)
+        """For the package's own use: yield each job with its patches, in order."""
+        solver = self._solver
+        return Engine(solver, progress).run(jobs, lambda job: self._restoration.plan(job, solver))
 
     def _array_job(self, audio: ArrayLike, sample_rate: int, gaps: Gaps, seed: int) -> Job[ArraySource]:
         check_whole_number("the seed", seed, least=0)
         source = ArraySource(audio, sample_rate)
-        return Job(source, self._locate(source, gaps), int(seed))
+        return Job(source, self._restoration.locate(source, gaps), int(seed))
 
     def repair_arrays(
         self,
@@ -172,6 +144,33 @@ def inpaint(
     repairer = Repairer(method=method, model=model, variant=variant, batch_size=batch_size)
     (repaired,) = repairer.repair_arrays([(audio, sample_rate, gaps, seed)])
     return repaired
+
+
+def declip(
+    audio: ArrayLike,
+    sample_rate: int,
+    level: float | None = None,
+    *,
+    model: "ModelChoice | None" = None,
+    seed: int = 0,
+    variant: VariantChoice = None,
+    batch_size: int | None = None,
+) -> np.ndarray:
+    """Return a copy of `audio` with its clipped samples restored. No other sample changes.
+
+    Samples of `level` or more in magnitude are clipped, where full scale is 1; None finds each channel's flat
+    tops. With no `model` or `variant` the estimate by sparsity is the result. The rest is as for `inpaint`.
+    """
+    repairer = declipper(Declipping(level), model, variant=variant, batch_size=batch_size)
+    (restored,) = repairer.repair_arrays([(audio, sample_rate, None, seed)])
+    return restored
+
+
+def declipper(declipping: Declipping, model: "ModelChoice | None", **settings: Any) -> Repairer:
+    """A model is used only if one, or a way to sample one, is named: the bundled one gains nothing."""
+    if model is None and all(settings.get(name) is None for name in ("variant", "steps", "dtype")):
+        return Repairer(method="sparse", _restoration=declipping, **settings)
+    return Repairer(model="small" if model is None else model, _restoration=declipping, **settings)
 
 
 def check_whole_number(name: str, value: object, least: int) -> None:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from cqtdiff_jax.repair.damage import runs_of
+from cqtdiff_jax.damage.runs import runs_of
+from cqtdiff_jax.inference.windows import Geometry, Mask, Missing, Signal, Window
 from cqtdiff_jax.repair.levels import guard, hold_level
 from cqtdiff_jax.repair.tasks import Site, Task
-from cqtdiff_jax.repair.windows import Geometry, Mask, Signal, Window
 
 KEPT_SHARE = 0.75
 """How much of `max_gap` a segment keeps. The rest is furthest from any context, and is filled again."""
@@ -17,7 +17,12 @@ def fill_signal(samples: Signal, known: Mask, wanted: Mask, site: Site) -> Task[
     while left_to_fill.any():
         steps = _next_steps(settled, left_to_fill, site.geometry)
         fills = yield [
-            Window(signal[window].copy(), settled[window].copy(), site.sample_rate, site.seed(kept.start))
+            Window(
+                signal[window].copy(),
+                Missing(settled[window].copy()),
+                site.sample_rate,
+                site.seed(kept.start),
+            )
             for window, kept in steps
         ]
         for (window, kept), fill in zip(steps, fills, strict=True):

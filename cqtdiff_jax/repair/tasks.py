@@ -1,18 +1,74 @@
-"""Work that pauses for fills. A task is a generator that yields windows and is sent their fills.
+"""How a repair is written. A task is a generator that yields windows and is sent their restored signals.
 
 So a chain of windows reads as a plain loop, while the engine batches the windows of many chains and files.
 """
 
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
-from cqtdiff_jax.repair.windows import SURROUNDINGS_SECONDS, Geometry, Signal, Window
+from cqtdiff_jax.audio import Patch
+from cqtdiff_jax.audio.sources import Source
+from cqtdiff_jax.damage.locate import Damage
+from cqtdiff_jax.inference.windows import SURROUNDINGS_SECONDS, Geometry, Signal, Solver, Window
 
+AnySource = TypeVar("AnySource", bound=Source)
 Result = TypeVar("Result")
+
+Gaps: TypeAlias = Iterable[Sequence[Any]] | None
 Task = Generator[list[Window], list[Signal], Result]
+
+
+class Part(NamedTuple):
+    """A task that has not started, and what the engine needs to know of it beforehand."""
+
+    task: Task[None]
+    samples: int
+    """That it holds in memory while it runs."""
+    windows: int
+    """About how many it will ask for."""
+    work: float
+    """Its share of the job's gaps or passages, for the progress bar."""
+
+
+Plan = Iterator[Iterable[Part]]
+"""A job's stages. The parts of one run in any order, and the plan goes on when all of them are done."""
+
+
+@dataclass(eq=False)
+class Job(Generic[AnySource]):
+    """One take of one recording. Its tasks add the patches and warnings, or the error that stopped it."""
+
+    source: AnySource
+    damage: Damage
+    seed: int
+    take: int = 0
+    patches: list[Patch] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    error: Exception | None = None
+
+    def site(self, geometry: Geometry, offset: int) -> "Site":
+        return Site(self.source.sample_rate, geometry, offset, (self.seed, self.take), self.warnings)
+
+
+class Restoration(Protocol):
+    """A kind of repair: `Inpainting` or `Declipping`."""
+
+    METHODS: ClassVar[Sequence[str]]
+    PROGRESS: ClassVar[tuple[str, str]]
+    """The progress bar's label and unit."""
+    OBSERVATION: ClassVar[type]
+    """What most of its windows carry."""
+
+    def settings(self) -> dict[str, Any]:
+        """What decides the result besides the method, the model and the seed."""
+
+    def locate(self, source: Source, gaps: Gaps) -> Damage:
+        """Find or check the damage. Bad input is refused here, before any model loads."""
+
+    def plan(self, job: Job, solver: Solver) -> Plan: ...
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,12 @@
-"""From a window of audio to what `Model.loss` takes: augmentation, and for a hinted model gaps and hints."""
+"""From a window of audio to what `Model.loss` takes: augmentation, and then the model's own example."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
 from cqtdiff_jax.models.config import ModelConfig
-from cqtdiff_jax.models.hints import Equaliser, Known, Window, gap_hints, prior_hints
+from cqtdiff_jax.models.model import parametrisation_of
+from cqtdiff_jax.models.parametrisation import Samples
 
 # Each is a share of the examples. The paper has none of them.
 DEFAULT_AUGMENT = {
@@ -20,49 +21,15 @@ DEFAULT_AUGMENT = {
 
 
 def make_example(
-    window: Window, config: ModelConfig, augment: Mapping[str, float], rng: np.random.Generator
+    window: Samples, config: ModelConfig, augment: Mapping[str, float], rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
     for name, effect in (("reverb", _reverberate), ("colour", _colour), ("noise_floor", _add_hiss)):
         if augment[name] and rng.random() < augment[name]:
             window = effect(np.asarray(window, np.float64), config.sample_rate, rng)
-    if not config.hinted:
-        return {"audio": np.asarray(window, np.float32)}
-
-    window, kind = np.asarray(window, np.float64), rng.random()
-    if kind < augment["plain_prior"]:
-        audio = window * config.sigma_data * np.exp(rng.normal(0, 0.5)) / (_rms(window) + 1e-12)
-        hints = prior_hints(None, config)
-    elif kind < augment["plain_prior"] + augment["equalised_prior"]:
-        equaliser = Equaliser.fit(window, _draw_gaps(len(window), rng), config.sigma_data)
-        audio, hints = equaliser.apply(window), prior_hints(equaliser, config)
-    else:
-        fill, equaliser, hints = gap_hints(window, _draw_gaps(len(window), rng), config)
-        audio = equaliser.apply(window - fill)
-    # A note that starts out of silence is equalised to any level at all.
-    return {"audio": (audio / max(_rms(audio) / (30 * config.sigma_data), 1)).astype(np.float32), **hints}
+    return parametrisation_of(config).example(window, augment, rng)
 
 
-def _draw_gaps(length: int, rng: np.random.Generator) -> Known:
-    """One gap of up to 55% of the window, mostly near its middle, and further ones where there is room."""
-    known = np.ones(length, bool)
-    kind = rng.random()
-    if kind < 0.06:  # A segment of a long gap, or a gap at one end of a file.
-        known[int(length * rng.uniform(0.3, 0.7)) :] = False
-        return known if rng.random() < 0.7 else known[::-1]
-    share = (
-        np.exp(rng.uniform(np.log(0.002), np.log(0.12))) if kind < 0.3 else rng.uniform(0.06, 0.55) ** 1.15
-    )
-    size = max(int(share * length), 1)
-    centres = (
-        [0.25, 0.5, 0.75] if share < 0.1 else [0.3, 0.7] if share < 0.2 and rng.random() < 0.6 else [0.5]
-    )
-    for centre in centres:
-        start = int(length * (centre + rng.uniform(-0.05, 0.05))) - size // 2
-        known[start : start + size] = False
-    return known
-
-
-def _reverberate(x: Window, sample_rate: int, rng: np.random.Generator) -> Window:
+def _reverberate(x: Samples, sample_rate: int, rng: np.random.Generator) -> Samples:
     """A room of decaying noise, whose treble dies first."""
     t = np.arange(len(x)) / sample_rate
     decay_seconds, size = rng.uniform(0.3, 2.0), 2 * len(x)
@@ -75,7 +42,7 @@ def _reverberate(x: Window, sample_rate: int, rng: np.random.Generator) -> Windo
     return _at_level_of(x, np.fft.irfft(np.fft.rfft(x, size) * response, size)[: len(x)])
 
 
-def _colour(x: Window, sample_rate: int, rng: np.random.Generator) -> Window:
+def _colour(x: Samples, sample_rate: int, rng: np.random.Generator) -> Samples:
     """A smooth random equaliser, and at times a band limit."""
     hz = np.fft.rfftfreq(2 * len(x), 1 / sample_rate)
     decibels = np.interp(np.log2(hz + 30), np.linspace(5, 14.5, 6), np.cumsum(rng.normal(-1.5, 5, 6)))
@@ -84,13 +51,13 @@ def _colour(x: Window, sample_rate: int, rng: np.random.Generator) -> Window:
     return _at_level_of(x, np.fft.irfft(np.fft.rfft(x, 2 * len(x)) * 10 ** (decibels / 20))[: len(x)])
 
 
-def _add_hiss(x: Window, _: int, rng: np.random.Generator) -> Window:
+def _add_hiss(x: Samples, _: int, rng: np.random.Generator) -> Samples:
     """Now and then it is loud. In music loud treble is mostly a hit, which a model learns to let fade."""
     decibels = rng.uniform(-20, 10) if rng.random() < 0.05 else rng.uniform(-80, -40)
     return x + rng.standard_normal(len(x)) * _rms(x) * 10 ** (decibels / 20)
 
 
-def _at_level_of(x: Window, changed: Window) -> Window:
+def _at_level_of(x: Samples, changed: Samples) -> Samples:
     return changed * _rms(x) / (_rms(changed) + 1e-30)
 
 

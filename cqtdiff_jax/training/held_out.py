@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Array, PyTree
 from ml_collections import ConfigDict
 
+from cqtdiff_jax.inference.solver import ModelSolver
+from cqtdiff_jax.inference.windows import Missing, Window
 from cqtdiff_jax.models import Model
 from cqtdiff_jax.training.corpus import Corpus
 from cqtdiff_jax.training.loader import Share, prepare_example
@@ -47,16 +49,14 @@ class HeldOut:
         """Windows with a gap in the middle: as they were, with the gap, and filled."""
         if not len(self._windows):
             return {}
-        from cqtdiff_jax.diffusion.variant import load_variant
-        from cqtdiff_jax.repair.diffusion_fill import DiffusionFiller
-
         model, settings = self._model.replace(params=params).with_options(remat=True), self._config.evaluate
-        variant = load_variant(None, model, min(settings.sampler_steps, model.config.sampling.steps))
-        filler = DiffusionFiller(model, variant)
-        gap = max(1, min(round(settings.gap_seconds * model.sample_rate), filler.max_gap))
+        solver = ModelSolver(model, steps=min(settings.sampler_steps, model.config.sampling.steps))
+        rate = model.sample_rate
+        gap = max(1, min(round(settings.gap_seconds * rate), solver.geometry(rate).max_gap))
         known = np.ones(self._windows.shape, bool)
         known[:, (model.length - gap) // 2 :][:, :gap] = False
-        filled = filler.fill(self._windows, known, np.arange(len(known), dtype=np.uint32))
+        windows = [Window(clip, Missing(known[i]), rate, i) for i, clip in enumerate(self._windows)]
+        filled = solver.solve(windows, lambda done: None)
         kinds = {"original": self._windows, "gapped": self._windows * known, "inpainted": filled}
         return {f"held_out_{i}/{kind}": clip for kind, clips in kinds.items() for i, clip in enumerate(clips)}
 

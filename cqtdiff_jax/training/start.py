@@ -10,7 +10,7 @@ from ml_collections import ConfigDict
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.models import Model, ModelConfig, init_model, load_model
 from cqtdiff_jax.models.model import parameter_shapes
-from cqtdiff_jax.models.workdir import read_run, saved_steps
+from cqtdiff_jax.models.storage.workdir import read_run, saved_steps
 from cqtdiff_jax.training.step import TrainState, initial_state
 from cqtdiff_jax.training.workdir import check_fit, restore
 

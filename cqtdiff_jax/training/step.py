@@ -58,11 +58,11 @@ def sigma_at(u: Float[Array, "*batch"], noise: ConfigDict) -> Float[Array, "*bat
     return warp(u, noise.sigma_max, noise.sigma_min, noise.rho)
 
 
-def sigma_edges(noise: ConfigDict) -> Float[np.ndarray, " bins+1"]:
+def sigma_edges(noise: ConfigDict) -> Float[np.ndarray, " bins_plus_1"]:
     return np.geomspace(noise.sigma_min, noise.sigma_max, SIGMA_BINS + 1)
 
 
-def learning_rate(step: Int[Array, ""] | int, config: ConfigDict) -> Float[Array, ""]:
+def learning_rate(step: Int[Array, "*steps"] | int, config: ConfigDict) -> Float[Array, "*steps"]:
     """A linear warm-up, then a constant rate, or a decay to 0 at the last step."""
     warmup = config.optimizer.warmup_steps
     rate = config.optimizer.learning_rate * jnp.minimum((step + 1) / max(warmup, 1), 1)
@@ -72,7 +72,7 @@ def learning_rate(step: Int[Array, ""] | int, config: ConfigDict) -> Float[Array
     return rate * (1 - done if config.optimizer.decay == "linear" else (1 + jnp.cos(jnp.pi * done)) / 2)
 
 
-def ema_rate(step: Int[Array, ""] | int, config: ConfigDict) -> Float[Array, ""]:
+def ema_rate(step: Int[Array, "*steps"] | int, config: ConfigDict) -> Float[Array, "*steps"]:
     return jnp.minimum(step * (config.batch_size / max(config.ema.rampup_examples, 1)), config.ema.rate)
 
 

@@ -17,7 +17,7 @@ from ml_collections import ConfigDict
 from cqtdiff_jax.atomic import write_text
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.models import ModelConfig
-from cqtdiff_jax.models.workdir import (
+from cqtdiff_jax.models.storage.workdir import (
     CHECKPOINTS,
     RUN_FILE,
     VERSION,

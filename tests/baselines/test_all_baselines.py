@@ -107,6 +107,7 @@ def test_context_samples_is_all_that_is_read(name, size, chord, mask):
 
 
 @each
+@pytest.mark.usefixtures("unchecked")
 def test_bad_input_is_refused(name):
     with pytest.raises(InputError, match="one channel"):
         BASELINES[name](np.zeros((10, 2)), np.ones((10, 2), bool), 8000)

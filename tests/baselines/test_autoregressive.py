@@ -115,6 +115,7 @@ def test_the_noise_floor_costs_16_bit_audio_nothing(fill, chord, mask, sdr, monk
     assert abs(sdr(x, guarded, known) - sdr(x, fill(x, known, 8000), known)) < 0.05
 
 
+@pytest.mark.usefixtures("unchecked")
 def test_bad_settings_are_refused(chord, mask):
     x, known = chord(100), mask(100, (40, 50))
     with pytest.raises(InputError, match="positive"):

@@ -74,6 +74,7 @@ def test_noise_depends_on_the_examples_own_seed_or_key():
         ({"start": np.zeros(7)}, r"start must be .*\[2, 8\]"),
     ],
 )
+@pytest.mark.usefixtures("unchecked")
 def test_misuse_says_what_was_expected(white, changes, message):
     arguments = {"sampler": euler, "denoiser": white(S), "sigmas": schedule(3)}
     with pytest.raises(InputError, match=message):

@@ -19,7 +19,7 @@ from cqtdiff_jax.diffusion import (
     schedule,
     time_mask,
 )
-from cqtdiff_jax.models.sampling import Problem, WindowSampler
+from cqtdiff_jax.inference.runner import Problem, Runner
 
 CLEAN = 0.06 * np.random.RandomState(0).standard_normal((3, 4096)).astype(np.float32)
 KNOWN = (np.abs(np.arange(4096) - np.array([[500], [2000], [3000]])) > 200).astype(np.float32)
@@ -27,8 +27,7 @@ KNOWN = (np.abs(np.arange(4096) - np.array([[500], [2000], [3000]])) > 200).asty
 
 def run(model, settings, batch_size, seed=0):
     problems = [Problem(np.uint32(seed + i), KNOWN[i] * CLEAN[i], (KNOWN[i],)) for i in range(3)]
-    sampler = WindowSampler(model, load_variant(settings, model), time_mask, batch_size)
-    return np.array(list(sampler.run(problems)))
+    return np.array(list(Runner(model, batch_size).run(load_variant(settings, model), time_mask, problems)))
 
 
 def test_each_example_has_its_own_mask_and_key_on_any_number_of_devices(gaussian_model, error):

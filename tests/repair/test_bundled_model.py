@@ -7,7 +7,7 @@ import soundfile
 from cqtdiff_jax import inpaint, load_model
 from cqtdiff_jax.audio import read_audio, resample
 from cqtdiff_jax.cli.main import main
-from cqtdiff_jax.repair.demo import EXCERPT
+from cqtdiff_jax.files.demo import EXCERPT
 
 pytestmark = pytest.mark.filterwarnings("error:the fill at")
 

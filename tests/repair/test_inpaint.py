@@ -6,11 +6,12 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from cqtdiff_jax import InputError, inpaint
+from cqtdiff_jax.audio.sources import ArraySource
 from cqtdiff_jax.baselines import BASELINES
+from cqtdiff_jax.damage.locate import locate_damage
+from cqtdiff_jax.models.parametrisation import View
 from cqtdiff_jax.repair import Gap, Repairer
-from cqtdiff_jax.repair.damage import locate_damage
-from cqtdiff_jax.repair.engine import Engine, Job
-from cqtdiff_jax.repair.sources import ArraySource
+from cqtdiff_jax.repair.tasks import Job
 
 RATE = 8000
 GAP, HOLE = (1.0, 1.05), slice(8000, 8400)
@@ -109,12 +110,12 @@ def test_a_result_depends_on_the_seed_but_not_on_batches_or_order(music, noise_m
 
 def test_recordings_share_full_batches_and_are_drawn_lazily(music, noise_model):
     model = noise_model(batch_size=16)
-    items = iter([(music(), RATE, [GAP], 0)] * 40)
+    items = iter([(music(), RATE, [GAP], 0)] * 72)
     results = Repairer().repair_arrays(items)
     next(results)
-    assert items.__length_hint__() == 24
-    assert len(list(results)) == 39
-    assert [len(call) for call in model.calls] == [16, 16, 8]
+    assert items.__length_hint__() == 40
+    assert len(list(results)) == 71
+    assert [len(call) for call in model.calls] == [16, 16, 16, 16, 8]
 
 
 def test_close_gaps_share_a_window(music, noise_model):
@@ -127,7 +128,7 @@ def test_progress_adds_up_to_the_gaps(music, noise_model):
     noise_model()
     source = ArraySource(np.stack([music(4), music(4), music(4, seed=1)], 1), RATE)
     job, steps = Job(source, locate_damage(source, [(0.1, 0.2), (0.21, 0.22), (1, 3)]), seed=0), []
-    list(Engine(Repairer().filler, steps.append).run([job]))
+    list(Repairer()._run([job], steps.append))
     assert sum(steps) == pytest.approx(3) and min(steps) >= 0 and max(steps) < 2
 
 
@@ -163,7 +164,7 @@ def test_a_fill_survives_the_trip_to_the_models_rate_and_back(music, noise_model
     truth = tone(np.arange(model.length) / RATE) * (
         1 + np.exp(-(((np.arange(model.length) - 2000) / 80) ** 2)) / 2
     )
-    model.fill = lambda windows, known, *_: np.where(known, windows, truth)
+    model.view_of_gaps = lambda window, known, hints: (View(window, lambda sample: truth), known)
     time = np.arange(rate // 2) / rate
     expected = audio * (1 + np.exp(-(((time * RATE - 2000) / 80) ** 2)) / 2)
     assert sdr(expected, inpaint(audio, rate, [(0.2, 0.3)])) > 50

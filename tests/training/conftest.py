@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from cqtdiff_jax.models.workdir import read_latest
+from cqtdiff_jax.models.storage.workdir import read_latest
 from cqtdiff_jax.training.config import load_config
 
 

@@ -12,7 +12,7 @@ import pytest
 
 from cqtdiff_jax.cli.main import main
 from cqtdiff_jax.errors import InputError
-from cqtdiff_jax.models.workdir import saved_steps
+from cqtdiff_jax.models.storage.workdir import saved_steps
 from cqtdiff_jax.training.loop import train
 
 TRAIN = Path(__file__).parents[2] / "train.py"

@@ -10,7 +10,7 @@ import pytest
 from cqtdiff_jax.cli.main import main
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.models import load_model
-from cqtdiff_jax.models.workdir import read_latest, saved_steps
+from cqtdiff_jax.models.storage.workdir import read_latest, saved_steps
 from cqtdiff_jax.training import loop
 from cqtdiff_jax.training.config import load_config
 from cqtdiff_jax.training.loop import train

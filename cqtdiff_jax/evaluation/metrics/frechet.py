@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from cqtdiff_jax.errors import InputError
 
-Frames = Float[np.ndarray, "frames dim"]
+Frames = Float[np.ndarray, "_frames dim"]
 
 _FRAMES_PER_DIMENSION = 10
 

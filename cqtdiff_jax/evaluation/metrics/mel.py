@@ -16,7 +16,7 @@ def magnitudes(signal: Float[np.ndarray, " n"], fft_size: int) -> Float[np.ndarr
 
 
 def triangles(
-    bins: Float[np.ndarray, " bins"], edges: Float[np.ndarray, " bands+2"]
+    bins: Float[np.ndarray, " bins"], edges: Float[np.ndarray, " bands_plus_2"]
 ) -> Float[np.ndarray, "bins bands"]:
     """Weights that rise from one edge to 1 at the next, and fall to the one after."""
     return np.stack([np.interp(bins, edges[k : k + 3], [0, 1, 0]) for k in range(len(edges) - 2)], axis=1)

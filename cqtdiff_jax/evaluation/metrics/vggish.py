@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.evaluation.metrics import mel
 from cqtdiff_jax.evaluation.metrics.signals import at_rate
-from cqtdiff_jax.models.torch_file import read_tensors
+from cqtdiff_jax.models.storage.torch_file import read_tensors
 
 Weights = dict[str, Array]
 

@@ -10,9 +10,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
+from cqtdiff_jax.damage.lists.tables import decode_text
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.evaluation.mushra.names import REFERENCE, TRAINING
-from cqtdiff_jax.repair.gap_tables import decode_text
 
 Ratings: TypeAlias = dict[tuple[str, str], dict[str, float]]
 """For each (listener, page), the score of each condition."""

@@ -1,0 +1,92 @@
+"""Finding the levels at which a recording is clipped, and the passages that reach them."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from cqtdiff_jax.audio import Recording
+from cqtdiff_jax.audio.sources import Source
+from cqtdiff_jax.damage.locate import Damage, locate_damage
+from cqtdiff_jax.damage.runs import merge_runs, runs_of
+from cqtdiff_jax.errors import InputError
+
+_SCAN_SAMPLES = 1 << 20
+_PASSAGE_SECONDS = 0.1  # Clipped samples that lie closer than this are one passage.
+_FLAT_SHARE = 1e-3  # Of the peak: how far a flat top may waver, as under dither.
+_FLAT_SAMPLES = 3
+
+Levels = Float[np.ndarray, "2 channels"]
+"""How far from zero each channel is clipped, below and above; infinite where it is not."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Clipping(Damage):
+    """The runs are passages: they hold all clipped samples, and the intact ones between those."""
+
+    levels: Levels
+
+
+def locate_clipping(source: Source, level: float | None) -> Clipping:
+    """Samples of `level` or more in magnitude are clipped. With None, find each channel's flat tops."""
+    locate_damage(source, [])  # Checks the layout, and that all samples are finite.
+    levels = _detect(source) if level is None else np.full((2, source.channels), level)
+    reach = round(_PASSAGE_SECONDS * source.sample_rate)
+    found: list[list[np.ndarray]] = [[] for _ in range(source.channels)]
+    intact = np.zeros(source.channels, int)
+    for start, sides in _blocks(source):
+        clipped = np.asarray((sides >= levels).any(axis=1))
+        intact += len(clipped) - clipped.sum(axis=0)
+        for channel, runs in enumerate(found):
+            runs.append(_join(start + runs_of(clipped[:, channel]), reach))
+    if (intact < source.frames / 20).any():
+        raise InputError(
+            f"over 95% of channel {intact.argmin() + 1} is clipped, leaving too little to restore it from; "
+            "if that is wrong, give the --level at which it clips"
+        )
+    by_channel = [_join(np.concatenate(runs), reach) for runs in found]
+    return Clipping(by_channel, merge_runs(np.concatenate(by_channel)), levels=levels)
+
+
+def _join(runs: np.ndarray, reach: int) -> np.ndarray:
+    return merge_runs(runs + np.array([0, reach])) - np.array([0, reach])
+
+
+def _blocks(source: Source) -> Iterator[tuple[int, Float[np.ndarray, "frames 2 channels"]]]:
+    """Each block turned over, and as it is."""
+    step = _SCAN_SAMPLES // source.channels
+    for start in range(0, source.frames, step):
+        block = source.read(start, min(start + step, source.frames))
+        yield start, np.stack([-block, block], axis=1)
+
+
+def _detect(source: Source) -> Levels:
+    """A top is flat if far more samples lie just at the peak than just under it.
+
+    A smooth top has 1.4 times as many within δ of the peak as in the next 2δ, however slow it is.
+    """
+    peak = np.max([sides.max(axis=0) for _, sides in _blocks(source)], axis=0)
+    swing = peak.sum(axis=0)  # An offset alone is flat too.
+    delta = np.maximum(_FLAT_SHARE * peak, 2.5 * _step(source, peak))
+    exact, top, under, flat = np.zeros((4, 2, source.channels), int)
+    for _, sides in _blocks(source):
+        at_top = sides >= peak - delta
+        exact += (sides == peak).sum(axis=0)
+        top += at_top.sum(axis=0)
+        under += (~at_top & (sides >= peak - 3 * delta)).sum(axis=0)
+        flat += (at_top[:-2] & at_top[1:-1] & at_top[2:]).sum(axis=0)
+    clipped = (
+        (flat > 0) & (top >= 3 * np.maximum(under, _FLAT_SAMPLES - 1)) & (np.minimum(peak, swing) > 6 * delta)
+    )
+    return np.where(clipped, np.where(2 * exact >= top, peak, peak - delta), math.inf)
+
+
+def _step(source: Source, peak: Levels) -> Levels | float:
+    """The distance between two sample values that the format can hold, at the peak."""
+    if not isinstance(source, Recording) or source.sample_format.kind == "float":
+        return 0.0
+    if source.sample_format.kind in ("ulaw", "alaw"):
+        return np.maximum(peak / 16, 2.0**-11)
+    return 2.0 ** (1 - source.sample_format.bits)

@@ -1,0 +1,137 @@
+"""Dropouts to near silence, as dither, resampling or a lossy codec leave them.
+
+One is a sudden fall in power and a sudden rise, with all between far below even the quieter moments around.
+Waveforms have such lulls by chance too, above all in the bass, so it must also look like a cut.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from cqtdiff_jax.damage.detect.flat import Signal, is_rest
+
+Power = Float[np.ndarray, " hops"]
+
+_HOPS_PER_SECOND = 4000
+_CONTEXT_HOPS = 160
+_BLUR_HOPS = 16  # how far outside a dip its true edge may lie
+_MOST_RISES = 16  # a codec's pre-echo swells in several steps before the sound returns
+
+
+class _Scale(NamedTuple):
+    window: int
+    """In hops: the stretches on either side of an edge, and the shortest dropout."""
+    edge_db: float
+    depth_db: float
+
+
+# Waveforms pass through short lulls all the time, so a short dropout must be deeper.
+_SCALES = (_Scale(3, edge_db=17, depth_db=22), _Scale(16, edge_db=12, depth_db=15))
+_PREDICTOR_ORDER = 16
+
+
+def quiet_dropouts(x: Signal, rate: int, longest: int) -> Iterator[tuple[int, int, str]]:
+    """The start, stop and kind of each dropout. They may overlap."""
+    hop = max(round(rate / _HOPS_PER_SECOND), 2)
+    hops = x[: len(x) - len(x) % hop].reshape(-1, hop)
+    sample = np.abs(x[::31])
+    if not sample.any():
+        return
+    # Nothing counts as quieter than dither at the signal's own resolution.
+    floor = max(sample[sample > 0].min() / 2, 1e-6 * sample.max()) ** 2
+    power = np.einsum("ij,ij->i", hops, hops) / hop + floor
+    for scale in _SCALES:
+        for fall, rise in _dips(power, scale, longest // hop):
+            reach = min(scale.window, (rise - fall) // 2 + 1) * hop
+            start = _change_point(x, (fall - _BLUR_HOPS) * hop, fall * hop + reach, floor)
+            stop = _change_point(x, rise * hop - reach, (rise + _BLUR_HOPS) * hop, floor)
+            if (
+                stop - start > 1
+                and _is_cut(x, start, stop, rate, floor)
+                and not is_rest(x, start, stop, rate)
+            ):
+                yield start, stop, "near silence"
+
+
+def _is_cut(x: Signal, start: int, stop: int, rate: int, floor: float) -> bool:
+    """Whether a lull is emptier than chance allows, or the signal breaks off at both of its edges."""
+    context, blur = max(round(0.03 * rate), 8 * _PREDICTOR_ORDER), max(rate // 1000, 8)
+    if start < context or stop + context > len(x):
+        return False
+    before, inside, after = x[start - context : start], x[start:stop], x[stop : stop + context]
+    depth_db = _decibels(min(before.var(), after.var()) / (np.mean(inside**2) + floor))
+    slopes = [np.mean(np.diff(part) ** 2) + floor for part in (inside, before, after)]
+    empty = _decibels(min(slopes[1:]) / slopes[0]) >= 35 or (depth_db >= 40 and len(inside) >= 0.012 * rate)
+    edges = (before[-blur:], inside[:blur]), (after[:blur], inside[-blur:])
+    if empty and all(
+        _decibels(np.mean(loud**2) / (np.mean(quiet**2) + floor)) >= 20 for loud, quiet in edges
+    ):
+        return True
+    entry_db = _surprise_db(x[start - context : start + blur], 2 * blur, floor)
+    exit_db = _surprise_db(x[stop - blur : stop + context][::-1], 2 * blur, floor)
+    return min(entry_db, exit_db) >= 17 and entry_db + exit_db >= 54
+
+
+def _surprise_db(x: Signal, edge: int, floor: float) -> float:
+    """How far the worst error of linear prediction in the last `edge` samples exceeds its usual error."""
+    past = x[:-edge] * np.hanning(len(x) - edge)
+    lags = np.arange(_PREDICTOR_ORDER + 1)
+    correlation = np.array([past[: len(past) - lag] @ past[lag:] for lag in lags])
+    correlation[0] += 1e-7 * correlation[0] + floor
+    weights = np.linalg.solve(correlation[np.abs(lags[1:, None] - lags[1:])], correlation[1:])
+    error = np.convolve(x, np.r_[1, -weights], "valid") ** 2
+    return _decibels(error[-edge:].max() / (error[:-edge].mean() + floor / 4))
+
+
+def _decibels(power_ratio: float) -> float:
+    return float(10 * np.log10(max(power_ratio, 1e-30)))
+
+
+def _dips(power: Power, scale: _Scale, longest: int) -> Iterator[tuple[int, int]]:
+    """The first hop of each dip and the first after it."""
+    window = scale.window
+    if len(power) < 4 * window:
+        return
+    smooth = np.convolve(power, np.full(window, 1 / window), "valid")
+    # The windows leave out the hop between them, which holds the edge.
+    drop = smooth[: -window - 1] / smooth[window + 1 :]
+    falls = _peaks(drop, 10 ** (scale.edge_db / 10)) + window + 1
+    rises = _peaks(1 / drop, 10 ** (scale.edge_db / 10)) + window
+    depth = 10 ** (scale.depth_db / 10)
+    for fall in falls.tolist():
+        first = np.searchsorted(rises, fall + window - 1)
+        ends = [rise for rise in rises[first : first + _MOST_RISES].tolist() if rise - fall <= longest]
+        if not ends:
+            continue
+        before = _lower_quartile(smooth[max(fall - _CONTEXT_HOPS, 0) : fall - window])
+        for rise in ends:
+            inside, loudest = power[fall:rise].mean(), smooth[fall : max(rise - window, fall) + 1].max()
+            if loudest * 10 > before:
+                break
+            around = min(before, _lower_quartile(smooth[rise + 1 : rise + _CONTEXT_HOPS]))
+            if inside * depth <= around and loudest * 10 <= around:
+                yield fall, rise
+
+
+def _peaks(values: Power, threshold: float) -> Int[np.ndarray, " peaks"]:
+    """The highest place in each stretch above `threshold`."""
+    above = np.flatnonzero(values > threshold)
+    stretch = np.cumsum(np.diff(above, prepend=-2) > 1)
+    by_height = np.lexsort((-values[above], stretch))
+    return above[by_height[np.diff(stretch, prepend=0) > 0]]
+
+
+def _lower_quartile(values: Power) -> float:
+    return float(np.partition(values, len(values) // 4)[len(values) // 4])
+
+
+def _change_point(x: Signal, start: int, stop: int, floor: float) -> int:
+    """The likeliest place for x[start:stop] to change from noise of one power to noise of another."""
+    start = max(start, 0)
+    energy = np.cumsum(x[start:stop] ** 2 + floor)
+    left = np.arange(1, len(energy))
+    right = len(energy) - left
+    cost = left * np.log(energy[:-1] / left) + right * np.log((energy[-1] - energy[:-1]) / right + floor)
+    return start + 1 + int(cost.argmin())

@@ -1,0 +1,1 @@
+"""Damage that people or other programs have listed."""

@@ -1,0 +1,183 @@
+"""Which samples are missing: gaps in seconds, checked against a recording and turned into runs of frames."""
+
+import math
+import numbers
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool
+
+from cqtdiff_jax.audio import Recording
+from cqtdiff_jax.audio.sources import Source
+from cqtdiff_jax.damage.boxes import Box
+from cqtdiff_jax.damage.gaps import Gap
+from cqtdiff_jax.damage.runs import Runs, merge_runs, runs_within
+from cqtdiff_jax.errors import InputError
+
+MAX_CHANNELS = 64
+MAX_GAP_SECONDS = 30
+MAX_GAPS = 100_000
+MAX_MISSING_SAMPLES = 50_000_000
+"""Damaged frames times channels. A recording's fills wait in memory until it is written."""
+SAMPLE_RATES = range(4_000, 384_001)
+
+_END_SLACK_SECONDS = 0.001  # A length read off a display is rounded, and may lie just past the end.
+_SCAN_SAMPLES = 1 << 20
+
+
+@dataclass(frozen=True)
+class Damage:
+    """The missing runs of each channel, and of all channels together."""
+
+    by_channel: Sequence[Runs]
+    anywhere: Runs
+    boxes: Sequence[Box] = ()
+    """Damage to a band alone. Its samples count as known."""
+
+    def known(self, start: int, stop: int) -> Bool[np.ndarray, "frames channels"]:
+        known = np.ones((stop - start, len(self.by_channel)), bool)
+        for channel, runs in enumerate(self.by_channel):
+            for first, last in runs_within(runs, start, stop) - start:
+                known[first:last, channel] = False
+        return known
+
+
+def locate_damage(source: Source, gaps: Iterable[Sequence[Any]] | None) -> Damage:
+    """Check a recording and its gaps against each other and the limits. With None for gaps, detect them."""
+    _check_layout(source)
+    if gaps is None:
+        from cqtdiff_jax.damage.detect.dropouts import detect_gaps
+
+        gaps = detect_gaps(source)
+    if isinstance(gaps, str | bytes) or not isinstance(gaps, Iterable):
+        raise InputError(f"gaps must be a list of (start, end) pairs in seconds, not {gaps!r:.60}")
+    gaps = list(gaps)
+    if len(gaps) > MAX_GAPS:
+        raise InputError(f"{len(gaps):,} gaps are over the limit of {MAX_GAPS:,}; split the recording")
+    whole, boxes = [], []
+    for gap in map(_as_gap, gaps):
+        start, stop, channel = row = _in_frames(gap, source)
+        if band := _band(gap, source.sample_rate):
+            boxes.append(Box(start, stop, None if channel < 0 else channel, *band))
+        else:
+            whole.append(row)
+    rows = np.array(whole, np.int64).reshape(-1, 3)
+    spans, channels = rows[:, :2], rows[:, 2]
+    by_channel = [merge_runs(spans[(channels == c) | (channels < 0)]) for c in range(source.channels)]
+    damage = Damage(by_channel, merge_runs(spans), boxes)
+    _check_extent(source, damage)
+    _check_finite(source, damage)
+    return damage
+
+
+def box_runs(boxes: Iterable[Box]) -> Runs:
+    return merge_runs(np.array([box[:2] for box in boxes], np.int64).reshape(-1, 2))
+
+
+def with_boxes_as_gaps(source: Source, damage: Damage) -> Damage:
+    """The damage with all frequencies missing during each box, checked against the limits of gaps."""
+    by_channel = [
+        merge_runs(np.concatenate([runs, box_runs(box for box in damage.boxes if box.channel in (None, c))]))
+        for c, runs in enumerate(damage.by_channel)
+    ]
+    widened = Damage(by_channel, merge_runs(np.concatenate(by_channel)))
+    _check_extent(source, widened)
+    return widened
+
+
+def _band(gap: Gap, sample_rate: int) -> tuple[float, float] | None:
+    """The gap's frequencies, or None if they are all that the recording has."""
+    if gap.band is None:
+        return None
+    name = f"the box from {float(gap.start):.10g} to {float(gap.end):.10g} s"
+    try:
+        low, high = map(float, gap.band)
+    except (TypeError, ValueError):
+        raise InputError(f"the band of {name} must be (low, high) in Hz, not {gap.band!r:.60}") from None
+    if not 0 <= low < high or low >= sample_rate / 2:
+        raise InputError(
+            f"{name} runs from {low:g} to {high:g} Hz; give its lowest frequency, from 0 to under "
+            f"{sample_rate / 2:g} Hz, and then a higher one"
+        )
+    return None if low == 0 and high >= sample_rate / 2 else (low, min(high, sample_rate / 2))
+
+
+def _as_gap(item: Any) -> Gap:
+    try:
+        gap = Gap(*item)
+    except TypeError:
+        gap = None
+    if gap is None or not all(isinstance(time, numbers.Real) and math.isfinite(time) for time in gap[:2]):
+        raise InputError(f"each gap must be (start, end) in seconds, as in [(1.2, 1.25)], not {item!r:.60}")
+    return gap
+
+
+def _in_frames(gap: Gap, source: Source) -> tuple[int, int, int]:
+    """The start, the stop and the channel, which is -1 for all."""
+    rate, duration = source.sample_rate, source.frames / source.sample_rate
+    start, end = float(gap.start), float(gap.end)
+    name = f"the {'gap' if gap.band is None else 'box'} from {start:.10g} to {end:.10g} s"
+    if end <= start:
+        raise InputError(
+            f"{name} is {'reversed' if end < start else 'empty'}; give its start, then a later end"
+        )
+    if start < 0 or start >= duration or end > duration + _END_SLACK_SECONDS:
+        raise InputError(f"{name} is outside the recording; give times in seconds from 0 to {duration:.6f}")
+    if gap.channel is not None and gap.channel not in range(source.channels):
+        raise InputError(
+            f"{name} is in a channel that the recording lacks; it has {source.channels} "
+            "(counted from 0 in Python, and from 1 in lists and on the command line)"
+        )
+    first = min(round(start * rate), source.frames - 1)
+    stop = min(max(round(end * rate), first + 1), source.frames)
+    return first, stop, -1 if gap.channel is None else int(gap.channel)
+
+
+def _check_layout(source: Source) -> None:
+    if source.channels > MAX_CHANNELS:
+        transposed = source.frames <= MAX_CHANNELS
+        fix = "audio is [frames, channels], so transpose it" if transposed else "split the recording"
+        raise InputError(f"{source.channels} channels are over the limit of {MAX_CHANNELS}; {fix}")
+    if source.sample_rate not in SAMPLE_RATES:
+        raise InputError(
+            f"a sample rate of {source.sample_rate} Hz is outside the limits; "
+            f"resample to between {SAMPLE_RATES[0]} and {SAMPLE_RATES[-1]} Hz"
+        )
+
+
+def _check_extent(source: Source, damage: Damage) -> None:
+    for channel, runs in enumerate(damage.by_channel):
+        lengths = runs[:, 1] - runs[:, 0]
+        if lengths.sum() == source.frames:
+            what = "the recording" if source.channels == 1 else f"channel {channel + 1} of {source.channels}"
+            raise InputError(f"{what} is all gap, so there is nothing to fill it from; mark only the damage")
+        if lengths.max(initial=0) > MAX_GAP_SECONDS * source.sample_rate:
+            start, end = runs[lengths.argmax()] / source.sample_rate
+            raise InputError(
+                f"the gap from {start:.3f} to {end:.3f} s is too long: the limit is {MAX_GAP_SECONDS} s; "
+                "shorten it, or cut that part out"
+            )
+    frames = int(np.diff(damage.anywhere).sum())
+    if frames * source.channels > MAX_MISSING_SAMPLES:
+        limit = MAX_MISSING_SAMPLES / source.channels / source.sample_rate
+        raise InputError(
+            f"the gaps add up to {frames / source.sample_rate:.0f} s, over the limit of {limit:.0f} s "
+            "at this rate and channel count; split the recording"
+        )
+
+
+def _check_finite(source: Source, damage: Damage) -> None:
+    if isinstance(source, Recording) and (source.lossy or source.sample_format.kind != "float"):
+        return
+    step = _SCAN_SAMPLES // source.channels
+    for start in range(0, source.frames, step):
+        stop = min(start + step, source.frames)
+        finite = np.isfinite(source.read(start, stop))
+        if not finite.all() and (stray := ~finite & damage.known(start, stop)).any():
+            seconds = (start + stray.any(axis=1).argmax()) / source.sample_rate
+            raise InputError(
+                f"a sample at {seconds:.6f} s is NaN or infinite, outside every gap; "
+                "add a gap there, or give no gaps to have them detected"
+            )

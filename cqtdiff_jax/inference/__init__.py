@@ -1,0 +1,1 @@
+"""A model on batches of windows: the Solver, the device runner under it, and the trace cache."""

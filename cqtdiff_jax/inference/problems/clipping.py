@@ -1,0 +1,46 @@
+"""Clipping: A cuts off the peaks. The model takes up a first estimate by sparsity."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from cqtdiff_jax.baselines.sparse_declip import consistent, sparse_declip
+from cqtdiff_jax.cqt.transform import h_post_on_host
+from cqtdiff_jax.diffusion.degradations import Degradation, clipping
+from cqtdiff_jax.inference.problems.poser import Posed, Poser
+from cqtdiff_jax.inference.windows import Clipped, Signal, Window, is_wild
+
+
+def clipping_with_bass(low: Array, high: Array, bass: Array) -> Degradation:
+    """The model's signal lacks the deep bass, which was there when the recording clipped."""
+    clip, project = clipping(high, low)
+    assert project is not None
+    return Degradation(lambda x: clip(x + bass), lambda x, y: project(x + bass, y) - bass)
+
+
+class ClippingPoser(Poser):
+    degradation = staticmethod(clipping_with_bass)
+
+    def settings(self) -> Mapping[str, Any]:
+        return {"hints": False, **self.parametrisation.declipping}
+
+    def pose(self, window: Window) -> Posed:
+        assert isinstance(window.observation, Clipped)
+        levels = window.observation
+        first = sparse_declip(window.samples, levels.low, levels.high, window.sample_rate)
+        given = self.to_model(first, window)
+        in_band = h_post_on_host(self.config.frame, given)
+        level = self.parametrisation.level(in_band) or 1.0
+        signal, whole, low, high = (np.asarray(x / level, np.float32) for x in (in_band, given, *levels))
+
+        def finish(sample: Signal) -> Signal:
+            result = first + self.from_model((sample - signal) * level, window)
+            if is_wild(result, first):
+                window.warn("was not finite or far too loud, so the sparse method's took its place")
+                result = first
+            return consistent(result, window.samples, levels.low, levels.high)
+
+        damage = low, high, whole - signal
+        return Posed(self.problem(window, whole.clip(low, high), damage, signal, None), finish)

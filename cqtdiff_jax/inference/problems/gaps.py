@@ -1,0 +1,45 @@
+"""Gaps: A is a mask in time."""
+
+import math
+
+import numpy as np
+
+from cqtdiff_jax.audio import resample
+from cqtdiff_jax.baselines import BASELINES
+from cqtdiff_jax.baselines.noise import missing_noise
+from cqtdiff_jax.baselines.runs import find_runs
+from cqtdiff_jax.diffusion.degradations import time_mask
+from cqtdiff_jax.inference.problems.poser import Posed, Poser, fit
+from cqtdiff_jax.inference.windows import Missing, Signal, Window
+
+_RESAMPLER_PASSBAND = 0.91  # Of the lower rate's Nyquist frequency.
+
+
+class GapPoser(Poser):
+    degradation = staticmethod(time_mask)
+
+    def pose(self, window: Window) -> Posed:
+        assert isinstance(window.observation, Missing)
+        rate, model_rate, length = window.sample_rate, self.config.sample_rate, self.config.length
+        heard = np.asarray(window.observation.known, bool)
+        bridged, gaps = np.where(heard, window.samples, 0.0).astype(np.float64), find_runs(heard)
+        if rate != model_rate:  # The edges of an empty gap would ring into the known samples beside it.
+            bridged = BASELINES["lpc"](bridged, heard, rate)
+        given = resample(bridged, rate, model_rate)[:length]
+        known = np.arange(length) < len(given)
+        for start, stop in gaps:
+            known[start * model_rate // rate : math.ceil(stop * model_rate / rate)] = False
+        view, kept = self.parametrisation.view_of_gaps(fit(given, length) * known, known, self.variant.hints)
+
+        def finish(sample: Signal) -> Signal:
+            # Only the model's change is resampled, so the band that it lacks keeps the first fill.
+            change = (view.back(sample)[: len(given)] - given) * ~known[: len(given)]
+            result = bridged + self.from_model(change, window)
+            for start, stop in gaps if rate > model_rate else []:
+                seed, above_hz = window.seed + start, _RESAMPLER_PASSBAND * model_rate / 2
+                result[start:stop] += missing_noise(result, heard, start, stop, rate, seed, above_hz)
+            return result
+
+        mask = kept.astype(np.float32)
+        y = mask * view.signal.astype(np.float32)
+        return Posed(self.problem(window, y, (mask,), view.signal, view.hints), finish)

@@ -1,0 +1,158 @@
+"""Running a variant on many windows: batches of one size over all local devices, with one compile."""
+
+import functools
+import itertools
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Float
+
+from cqtdiff_jax.cache import enable_compilation_cache
+from cqtdiff_jax.diffusion import samplers
+from cqtdiff_jax.diffusion.degradations import Degradation
+from cqtdiff_jax.diffusion.samplers import State
+from cqtdiff_jax.diffusion.variant import Variant
+from cqtdiff_jax.errors import InputError
+from cqtdiff_jax.inference.traces import traced_once
+from cqtdiff_jax.models.model import Model
+
+_LARGE_MODEL = 10_000_000  # weights
+_BY_EXAMPLE, _SHARED = PartitionSpec("batch"), PartitionSpec()
+_STATE = State(_BY_EXAMPLE, _BY_EXAMPLE, _SHARED)  # type: ignore[arg-type]
+
+
+class Problem(NamedTuple):
+    """One window to sample, in the model's own domain. In one run, all have the same fields and shapes."""
+
+    seed: np.uint32
+    y: np.ndarray | None = None
+    """The observation; None draws from the prior."""
+    damage: tuple[Any, ...] = ()
+    """The arguments that make this window's degradation."""
+    start: Float[np.ndarray, " length"] | None = None
+    """What the first noise is added to."""
+    hints: dict[str, np.ndarray] | None = None
+
+
+class Runner:
+    """A model's weights on the devices, and the programs that sample it."""
+
+    def __init__(self, model: Model, batch_size: int | None = None) -> None:
+        enable_compilation_cache()
+        devices = jax.local_devices()
+        large = sum(w.size for w in jax.tree.leaves(model)) > _LARGE_MODEL
+        if batch_size is None:
+            batch_size = len(devices) * (1 if large or devices[0].platform == "cpu" else 8)
+        devices = devices[:batch_size]
+        self.batch_size = batch_size - batch_size % len(devices)
+        self._mesh = Mesh(np.array(devices), ("batch",))
+        self._model = jax.device_put(model, NamedSharding(self._mesh, _SHARED))
+        # Progress is reported between chunks of steps: a callback would keep the program out of JAX's cache.
+        self._chunk = 2 if large else 8
+
+    def run(
+        self,
+        variant: Variant,
+        degradation: Callable[..., Degradation] | None,
+        problems: Iterable[Problem],
+        progress: Callable[[float], None] | None = None,
+    ) -> Iterator[Float[np.ndarray, " length"]]:
+        """Yield each problem's sample, in order. `progress` is told of each fraction of a window done.
+
+        `degradation(*problem.damage)`, with the batch as their first axis, says how windows were observed.
+        """
+        problems = iter(problems)
+        while batch := list(itertools.islice(problems, self.batch_size)):
+            try:
+                yield from self._run_batch(variant, degradation, batch, progress or (lambda _: None))
+            except (jax.errors.JaxRuntimeError, MemoryError) as error:
+                if not isinstance(error, MemoryError) and not _is_out_of_memory(error):
+                    raise
+                raise InputError(
+                    f"memory ran out with {self.batch_size} windows at once; pass a smaller --batch-size "
+                    "(batch_size= in Python), or on an accelerator --dtype bfloat16"
+                ) from error
+
+    def _run_batch(
+        self,
+        variant: Variant,
+        degradation: Callable[..., Degradation] | None,
+        batch: list[Problem],
+        progress: Callable[[float], None],
+    ) -> np.ndarray:
+        padded = batch + batch[:1] * (self.batch_size - len(batch))
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
+        zeros = np.zeros((self.batch_size, self._model.length), np.float32)
+        stacked, x = jax.device_put((stacked, zeros), NamedSharding(self._mesh, _BY_EXAMPLE))
+        state = State(x, x, jax.device_put(np.float32(0), NamedSharding(self._mesh, _SHARED)))
+
+        steps = len(variant.sigmas) - 1
+        sigmas = np.pad(np.asarray(variant.sigmas, np.float32), (0, self._chunk))
+        numbers = jax.tree.map(np.float32, variant)
+        for first in range(0, steps, self._chunk):
+            chunk = numbers.replace(sigmas=sigmas[first : first + self._chunk + 1])
+            arguments = self._model, chunk, np.int32(first), np.int32(steps), stacked, state
+            state = State(*_cached_program(self._mesh, degradation, arguments)(*arguments))
+            state.x.block_until_ready()
+            progress(len(batch) * min(self._chunk, steps - first) / steps)
+        return np.asarray(state.x, np.float64)[: len(batch)]
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
+
+
+_TRACED: dict[str, Callable[..., Any]] = {}
+
+
+def _cached_program(
+    mesh: Mesh, degradation: Callable[..., Degradation] | None, arguments: Any
+) -> Callable[..., Any]:
+    """The program; from a trace on disk where none of it is a user's code, whose changes we could not see."""
+    model, variant, *_, batch, state = arguments
+    names = [_own_name(function) for function in (degradation, variant.sampler, variant.conditioning)]
+    if None in names or model.config.network != "unet" or jax.process_count() > 1:
+        return _program(mesh, degradation)
+    structure = str(jax.tree.structure((model, batch)))
+    identity = repr((names, structure, jax.tree.map(np.shape, (variant.sigmas, batch, state)), mesh.size))
+    if identity not in _TRACED:
+        _TRACED[identity] = traced_once(_program(mesh, degradation), identity, *arguments)
+    return _TRACED[identity]
+
+
+def _own_name(function: Any) -> str | None:
+    """The name of a top-level function of this package; None for anything else."""
+    if function is None:
+        return ""
+    module, name = getattr(function, "__module__", ""), getattr(function, "__qualname__", "")
+    own = module.startswith("cqtdiff_jax.") and getattr(sys.modules[module], name, None) is function
+    return f"{module}.{name}" if own else None
+
+
+@functools.cache
+def _program(mesh: Mesh, degradation: Callable[..., Degradation] | None) -> Callable[..., State]:
+    def advance(
+        model: Model, variant: Variant, first: Array, steps: Array, batch: Any, state: State
+    ) -> State:
+        noise = samplers.gaussian_noise(batch.seed, model.length)
+        x = variant.sigmas[0] * variant.temperature * noise(-1, 0)
+        if batch.start is not None:
+            x += batch.start
+        state = state._replace(x=lax.select(first == 0, x, state.x))
+
+        denoiser: Any = functools.partial(model.denoise, hints=batch.hints)
+        if degradation is not None:
+            denoiser = variant.conditioning(denoiser, degradation(*batch.damage), batch.y, variant.xi)
+            if not callable(denoiser):
+                raise InputError("a conditioning must return a denoiser, a function of (x, sigma)")
+        gamma = samplers.churn_factor(variant.churn, steps)
+        return samplers.advance(variant.sampler, denoiser, state, variant.sigmas, noise, gamma, first)[0]
+
+    # Not `jit` alone, which would gather the whole batch on every device before each FFT.
+    specs = (_SHARED,) * 4 + (_BY_EXAMPLE, _STATE)
+    return jax.jit(jax.shard_map(advance, mesh=mesh, in_specs=specs, out_specs=_STATE, check_vma=False))

@@ -1,0 +1,46 @@
+"""Opening a model by name or path, whatever its format."""
+
+import os
+from pathlib import Path
+
+from cqtdiff_jax.errors import InputError
+from cqtdiff_jax.models.model import Model
+from cqtdiff_jax.models.storage import hub
+from cqtdiff_jax.models.storage.native import read_native
+
+BUNDLED = Path(__file__).parents[2] / "assets" / "small.safetensors"
+
+
+def load_model(name_or_path: str | os.PathLike[str] = "small") -> Model:
+    """Open "small" (bundled), "musicnet" or "maestro" (downloaded once), or a path.
+
+    A path is a model file of ours, one of the authors' `.pt` checkpoints, or a training workdir, whose
+    latest EMA weights are taken. A name wins over a file of that name: write `./small` for the file.
+    """
+    if name_or_path == "small":
+        return read_native(BUNDLED, check_shapes=False)  # Checking traces the network, which takes a second.
+    if not isinstance(name_or_path, str | os.PathLike):
+        raise InputError(f"a model is given by its name or path, not as {type(name_or_path).__name__}")
+    if isinstance(name_or_path, str) and name_or_path in hub.FILES:
+        return hub.read_published(name_or_path)
+
+    path = Path(name_or_path).expanduser()
+    if path.is_dir():
+        from cqtdiff_jax.models.storage.workdir import read_workdir
+
+        return read_workdir(path)
+    if not path.is_file():
+        raise InputError(
+            f"no model at {path}; give a model file, a training workdir, or small, musicnet or maestro"
+        )
+    with open(path, "rb") as file:
+        start = file.read(9)
+    if start[8:] == b"{":
+        return read_native(path)
+    if start.startswith((b"PK", b"\x80")):
+        from cqtdiff_jax.models.storage.release import read_release
+
+        return read_release(path)
+    raise InputError(
+        f"{path} is not a model; give a .safetensors file of ours, or one of the authors' .pt files"
+    )

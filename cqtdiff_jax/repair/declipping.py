@@ -1,0 +1,90 @@
+"""The repair of clipping. Only clipped samples change."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from cqtdiff_jax.audio import Patch, Recording
+from cqtdiff_jax.audio.recording import block_ranges
+from cqtdiff_jax.audio.sources import Source
+from cqtdiff_jax.audio.spool import Spool, read_patched
+from cqtdiff_jax.damage.clipping import Clipping, locate_clipping
+from cqtdiff_jax.damage.locate import Damage
+from cqtdiff_jax.errors import InputError
+from cqtdiff_jax.inference.windows import Clipped, Mask, Signal, Solver
+from cqtdiff_jax.repair.tasks import Gaps, Job, Plan
+from cqtdiff_jax.repair.tiles import restore_tiles
+
+_FULL_SCALE = 0.97  # The largest µ-law sample is 0.98.
+
+
+@dataclass(frozen=True)
+class Declipping:
+    """`level` is where the audio clips; None finds that in each channel."""
+
+    METHODS: ClassVar[Sequence[str]] = ("diffusion", "sparse")
+    PROGRESS: ClassVar[tuple[str, str]] = ("Declipping", "passages")
+    OBSERVATION: ClassVar[type] = Clipped
+
+    level: float | None = None
+    gain_db: float = 0.0
+
+    def __post_init__(self) -> None:
+        if self.level is not None and not (
+            isinstance(self.level, numbers.Real) and 0 < self.level < math.inf
+        ):
+            raise InputError(
+                f"the level is a sample value above 0, where full scale is 1, not {self.level!r}"
+            )
+        if not -60 <= self.gain_db <= 0:
+            raise InputError(
+                f"the gain turns the recording down, so it is from -60 to 0 dB, not {self.gain_db}"
+            )
+
+    def settings(self) -> dict[str, Any]:
+        return {"task": "declip", "level": self.level, "gain_db": self.gain_db}
+
+    def locate(self, source: Source, gaps: Gaps) -> Damage:
+        clipping = locate_clipping(source, self.level)
+        reached = clipping.levels[:, [len(runs) > 0 for runs in clipping.by_channel]]
+        if _has_ceiling(source) and (reached[np.isfinite(reached)] * self._gain > _FULL_SCALE).any():
+            raise InputError(
+                "it is clipped at full scale, so its format has no room for the restored peaks; "
+                "pass --gain -6 to turn the whole recording down, or convert it to float first"
+            )
+        return clipping
+
+    def plan(self, job: Job, solver: Solver) -> Plan:
+        damage = job.damage
+        assert isinstance(damage, Clipping)
+
+        def observe(channel: int, start: int, samples: Signal) -> tuple[Mask, Clipped]:
+            below, above = damage.levels[:, channel].tolist()
+            return (samples <= -below) | (samples >= above), Clipped(-below, above)
+
+        yield restore_tiles(job, damage.anywhere, solver.geometry(job.source.sample_rate), observe)
+        self._set_level(job)
+
+    @property
+    def _gain(self) -> float:
+        return 10 ** (self.gain_db / 20)
+
+    def _set_level(self, job: Job) -> None:
+        peak = max((np.abs(patch.samples).max() for patch in job.patches), default=0.0)
+        if peak * self._gain > 1 and _has_ceiling(job.source):
+            needed = math.floor(-200 * math.log10(peak)) / 10
+            job.warnings.append(f"the restored peaks pass full scale; --gain {needed} would hold them")
+        if self.gain_db:
+            spool = Spool()
+            for start, stop in block_ranges(job.source.frames, job.source.channels):
+                block = self._gain * read_patched(job.source, job.patches, start, stop)
+                spool.add(Patch(start, block, np.ones(block.shape, bool)))
+            job.patches = spool.patches()
+
+
+def _has_ceiling(source: Source) -> bool:
+    return isinstance(source, Recording) and not source.lossy and source.sample_format.kind != "float"

@@ -1,0 +1,70 @@
+"""The repair of gaps and boxes."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from cqtdiff_jax.audio import Patch
+from cqtdiff_jax.audio.sources import Source
+from cqtdiff_jax.baselines import BASELINES
+from cqtdiff_jax.damage.boxes import Box, boxes_within, during, take_boxes
+from cqtdiff_jax.damage.locate import Damage, box_runs, locate_damage, with_boxes_as_gaps
+from cqtdiff_jax.inference.windows import Boxed, Geometry, Mask, Missing, Signal, Solver
+from cqtdiff_jax.repair.stretches import fill_stretches
+from cqtdiff_jax.repair.tasks import Gaps, Job, Part, Plan
+from cqtdiff_jax.repair.tiles import restore_tiles
+
+
+@dataclass(frozen=True)
+class Inpainting:
+    """Fills gaps. A box that the solver does not take is filled as a gap, and keeps its band of that."""
+
+    METHODS: ClassVar[Sequence[str]] = ("diffusion", *BASELINES)
+    PROGRESS: ClassVar[tuple[str, str]] = ("Filling", "gaps")
+    OBSERVATION: ClassVar[type] = Missing
+
+    def settings(self) -> dict[str, Any]:
+        return {}
+
+    def locate(self, source: Source, gaps: Gaps) -> Damage:
+        return locate_damage(source, gaps)
+
+    def plan(self, job: Job, solver: Solver) -> Plan:
+        rate, taken, as_gaps = job.source.sample_rate, list[Box](), list[Box]()
+        for box in job.damage.boxes:
+            (taken if solver.takes_box(box.stop - box.start, rate) else as_gaps).append(box)
+        missing = (
+            with_boxes_as_gaps(job.source, replace(job.damage, boxes=as_gaps)) if as_gaps else job.damage
+        )
+        yield fill_stretches(job, missing, solver.geometry(rate))
+        job.patches.sort(key=lambda patch: patch.start)
+        if as_gaps:
+            job.patches = [_narrowed(patch, job, as_gaps) for patch in job.patches]
+        if taken:
+            yield _restore_boxes(job, taken, solver.geometry(rate))
+
+
+def _restore_boxes(job: Job, boxes: Sequence[Box], geometry: Geometry) -> Iterator[Part]:
+    def observe(channel: int, start: int, samples: Signal) -> tuple[Mask, Boxed]:
+        own = boxes_within(boxes, channel, start, start + len(samples))
+        return during(own, len(samples)), Boxed(own)
+
+    return restore_tiles(job, box_runs(boxes), geometry, observe)
+
+
+def _narrowed(patch: Patch, job: Job, boxes: Sequence[Box]) -> Patch:
+    """A fill of all frequencies, of which the boxes keep only their bands."""
+    start, stop = patch.start, patch.start + len(patch.samples)
+    known, rate = job.damage.known(start, stop), job.source.sample_rate
+    samples = np.where(known, job.source.read(start, stop), patch.samples)
+    for channel, fill in enumerate(patch.samples.T):
+        if own := boxes_within(boxes, channel, start, stop):
+            fill = np.where(patch.where[:, channel], fill, samples[:, channel])
+            signal, heard = samples[:, channel], known[:, channel]
+            if heard.any() and not heard.all():
+                # Damage that stopped dead at a gap would leave a click outside its band.
+                signal = np.where(heard, signal, fill + BASELINES["lpc"](signal - fill, heard, rate))
+            samples[:, channel] = np.where(heard, take_boxes(signal, fill, own, rate), fill)
+    return patch._replace(samples=samples)

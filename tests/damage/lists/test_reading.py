@@ -1,0 +1,193 @@
+import codecs
+import math
+import struct
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cqtdiff_jax.audio import write_audio
+from cqtdiff_jax.audio.chunks import pack_chunk
+from cqtdiff_jax.damage.gaps import Gap
+from cqtdiff_jax.damage.lists.reading import format_labels, read_gap_list
+from cqtdiff_jax.errors import InputError
+
+
+@pytest.fixture
+def read(tmp_path):
+    def run(content):
+        (tmp_path / "gaps.csv").write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_gap_list(tmp_path / "gaps.csv")
+
+    return run
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1.500000\t1.750000\t\n83.250000\t84.000000\tstart, end\n",
+        '1,500000\t1,750000\t"odd\r\n83,250000\t84,000000\t2\r\n',
+        "Tape 3, side A\n\n1.5\t1.75\n83.25\t84\n",
+        "1.5 1.75 a click\n  83.25   84\n",
+        "1.5,1.75\n# checked\n83.25, 84\n",
+        "1,5;1,75\r83,25;84\r",
+        "start,end\n1.5,1.75\n83.25,84",
+        "END;Who;Start\n1,75;me;1,5\n;;\n\n84;you;83,25\n",
+        'From start to end,,\n,,\n"Start time (s)","End",note\n"1,5","1,75","a,\nb"\n"83,25",84,\n',
+        "2024 03 01\nstart,end\n1.5,1.75\n83.25,84\n",
+        "sep=;\nstart;end\n0:01,500;0:01,750\n1:23,25;00:01:24\n",
+        "#,Name,Start (m:ss.mmm),End,Length\nR1,,0:01.500,0:01.750,0.25\nR2,,1:23.250,1:24.000,0:00.750\n",
+        "# start\tduration_ms\n1.5 s\t250\n83250 ms\t7.5e2\n",
+        ",gapStart,gapEnd,\n,1.5,1.75,\n,gapStart,gapEnd,\n, 83.25\xa0,84\n",
+        'start,end,label\n1.5,1.75,7" single\n83.25,84,"say ""a,"""\n',
+    ],
+)
+def test_layouts(read, text):
+    assert [gap[:3] for gap in read(text).for_file("any.wav")] == [(1.5, 1.75, None), (83.25, 84, None)]
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+def test_encodings(read, encoding):
+    gaps = read("file\tstart\tend\tlabel\r\nÉtude.wav\t1\t2\t“né”\r\n".encode(encoding))
+    assert gaps.for_file("E\u0301tude.wav") == [Gap(1, 2, None, "“né”")]
+
+
+@pytest.mark.parametrize(
+    ("cells", "seconds"),
+    [
+        ("1,234;1,5", 1.234),
+        ("1.234;1.345", 1.234),
+        ("1.234,5;2000", 1234.5),
+        ("1,234.5;2000", 1234.5),
+        ("1 234;2000", 1234),
+    ],
+)
+def test_separators_of_thousands(read, cells, seconds):
+    assert read(f"start;end\n{cells}").for_file("a.wav")[0].start == seconds
+
+
+@pytest.mark.parametrize("text", ["", "\n", "start,end\n", "# none\n", codecs.BOM_UTF8])
+def test_an_empty_list_has_no_gaps(read, text):
+    assert read(text).for_file("a.wav") == []
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("start,end\n\n1,5,2,5\n", "line 3: .*more cells"),
+        ("1,5,2,5\n", "line 1: .*more than two numbers"),
+        ("start;end\n1.5;2\n1,234;1300\n", "line 3: 1,234 could mean"),
+        ("start_ms;end_ms\n1,234;1300\n", "line 2: 1,234 could mean"),
+        ("start,end\n2,1\n", "line 2: the end 1 is before"),
+        ("1\t2\n3\t3\tpoint\n", "line 2: .*no length"),
+        ("start,end\n1,\n", "line 2: the end is missing"),
+        ("start,end\n-1,2\n", "line 2: -1 is negative"),
+        ("start,end\n1,nan\n", "line 2: 'nan' is not a number"),
+        ("start,end\n1,1e999\n", "line 2: .*not a number"),
+        ("start,end\n1:75,2:00\n", "line 2: 1:75 has 60 or more"),
+        ("start,end\n00:00:01:12,00:00:02:00\n", "line 2: .*not m:ss"),
+        ("start_frame,end_frame\n1,2\n", "line 2: times in frames"),
+        ("start,begin,end\n1,2,3\n", "line 1: both 'start' and 'begin'"),
+        ("Ende;Anfang\n2;3\n", "line 1: .*names the columns"),
+        ("l.5\t2\n3\t4\n", "line 1: .*neither times"),
+        ("1\t2\n#VALUE!\t4\n", "line 2: '#VALUE!' is not a number"),
+        ("a.wav,1,2\n", "line 1: .*names the columns"),
+        ("start,end,channel\n1,2,1\n3,4,0\n", "line 3: channels are counted from 1"),
+        ("start,end,channel\n1,2,1.5\n", "line 2: '1.5' is not a channel"),
+        ("file,start,end\na.wav,1,2\n,3,4\n", "line 3: the file is missing"),
+        ("take,start,end\na.wav,1,2\n", "line 2: .*call it 'file'"),
+        ('start,end,label\n1,2,"a\n3,4,b\n', "line 2: a quote"),
+        ("1\t2\n\\\t500\t100\n", "line 1: the band"),
+        (b"PK\3\4 zip", "save it as CSV"),
+        (b"fLaC\0\0\0\x22" + bytes(range(256)), "not a gap list"),
+    ],
+)
+def test_errors_name_the_line_and_the_cause(read, text, message):
+    with pytest.raises(InputError, match=message):
+        read(text)
+
+
+def test_channels_count_from_one(read):
+    gaps = read("Channel,start,end\n1,1,2\n2.0,1,2\n,1,2\nall,1,2\nR,1,2\n").for_file("a.wav")
+    assert [gap.channel for gap in gaps] == [0, 1, None, None, 1]
+
+
+def test_an_edited_label_keeps_its_channel(read):
+    assert read("1\t2\tsilence (channel 2) checked").for_file("a.wav") == [Gap(1, 2, 1, "silence checked")]
+
+
+def test_one_cp1252_byte_does_not_garble_the_rest(read):
+    assert read("file,start,end,label\nÉ.wav,1,2,".encode() + b"n\xe9").for_file("É.wav") == [
+        Gap(1, 2, None, "né")
+    ]
+
+
+def test_bands(read):
+    labels = "1\t2\thum\n\\\t40.000000\t120.000000\n3\t4\t\n\\\t8000.000000\t-1.000000\n5\t6\t\n\\\t-1\t-1\n"
+    table = "start,end,low_hz,High (kHz)\n1,2,40,0.12\n3,4,8000,\n5,6,,\n"
+    for text in (labels, table):
+        assert [gap.band for gap in read(text).for_file("a.wav")] == [(40, 120), (8000, math.inf), None]
+
+
+def test_times_in_samples_use_the_rate_of_the_recording(read, tmp_path):
+    write_audio(tmp_path / "a.wav", np.zeros(10), 8000)
+    assert read("start_sample;length (ms)\n4,000;250\n").for_file(tmp_path / "a.wav") == [Gap(0.5, 0.75)]
+
+
+def test_a_file_column_serves_a_batch(read):
+    rows = [
+        "take.wav,1,9",
+        "B\\Take.WAV,2,9",
+        "solo,3,9",
+        "C:\\tapes\\far.wav,4,9",
+        "take.wav,5,9",
+        "clean.wav,,",
+    ]
+    gaps = read("\n".join(["file,start,end", *rows]))
+    expected = {"a/take.wav": [1, 5], "b/take.wav": [2], "solo.flac": [3], "far.wav": [4], "clean.wav": []}
+    expected |= {"retake.wav": [], "take.flac": []}
+    assert {path: [gap.start for gap in gaps.for_file(path)] for path in expected} == expected
+    gaps.check_files(expected)
+    with pytest.raises(InputError, match=r"take\.wav could be a/take\.wav or c/take\.wav"):
+        gaps.check_files(["a/take.wav", "c/take.wav"])
+    with pytest.warns(UserWarning, match="line 3: .* none of the recordings, nor are 2 more"):
+        gaps.check_files(["a/take.wav"])
+    with pytest.raises(InputError, match="correct the names"):
+        gaps.check_files(["other.wav"])
+
+
+@given(
+    start=st.integers(0, 192000 * 36000),
+    frames=st.integers(1, 192000),
+    channel=st.none() | st.integers(0, 63),
+    label=st.sampled_from(["", "silence", "a (b)", "12", "start,end"]),
+    band=st.sampled_from([None, (20.5, 300.0), (100.0, math.inf)]),
+)
+def test_labels_come_back_to_the_sample(tmp_path_factory, start, frames, channel, label, band):
+    path = tmp_path_factory.mktemp("labels") / "labels.txt"
+    path.write_text(format_labels([Gap(start / 192000, (start + frames) / 192000, channel, label, band)]))
+    (gap,) = read_gap_list(path).for_file("a.wav")
+    assert (round(gap.start * 192000), round(gap.end * 192000)) == (start, start + frames)
+    assert gap[2:] == (channel, label, band)
+
+
+def test_regions_of_a_wav_file(tmp_path):
+    write_audio(tmp_path / "a.wav", np.zeros(8000), 8000)
+    with pytest.raises(InputError, match="no region markers"):
+        read_gap_list(tmp_path / "a.wav")
+    points = b"".join(struct.pack("<II4s3I", cue, 0, b"data", 0, 0, 2000 * cue) for cue in (1, 2))
+    notes = pack_chunk(b"ltxt", struct.pack("<II4s8x", 2, 1000, b"rgn "))
+    notes += pack_chunk(b"labl", b"\2\0\0\0click (channel 1)\0")
+    with open(tmp_path / "a.wav", "ab") as file:
+        file.write(pack_chunk(b"cue ", b"\2\0\0\0" + points) + pack_chunk(b"LIST", b"adtl" + notes))
+    assert read_gap_list(tmp_path / "a.wav").for_file("b.wav") == [Gap(0.5, 0.625, 0, "click")]
+
+
+def test_markers_of_real_programs(shared_audio):
+    gaps = read_gap_list(shared_audio / "formats/wavinfo_izotope_rx_cues.wav").for_file("a.wav")
+    assert gaps == [Gap(5 / 48, 10 / 48, None, "Marker 2"), Gap(10 / 48, 20 / 48, None, "Marker 3")]
+    with pytest.raises(InputError, match="3 point markers but no regions"):
+        read_gap_list(shared_audio / "formats/wavinfo_zoom_bext_cues.wav")

@@ -1,0 +1,17 @@
+"""Files in earlier formats keep their meaning. Never write them again: add a file for each new format."""
+
+import numpy as np
+
+from cqtdiff_jax import load_model
+from cqtdiff_jax.models.hinted.hints import gap_hints
+
+
+def test_a_hinted_model_of_format_1_denoises_as_it_did_when_it_was_saved(reference, error):
+    model = load_model(reference / "hinted_format_1.safetensors")
+    then = np.load(reference / "hinted_format_1.npz")
+    fill, equaliser, hints = gap_hints(then["window"].astype(np.float64), then["known"], model.config)
+    pair = {name: np.stack([hint, hint]) for name, hint in hints.items()}
+    denoised = model.denoise(then["sigma"][:, None] * then["noise"], then["sigma"], pair)
+    for now, wanted in zip(np.asarray(denoised), then["change"], strict=True):
+        assert error(equaliser.undo(now), wanted) < 1e-3
+    assert error(fill[~then["known"]], then["fill"]) < 1e-3
