@@ -48,6 +48,8 @@ class Job(Generic[AnySource]):
     patches: list[Patch] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     error: Exception | None = None
+    cuts: list[tuple[int, int]] = field(default_factory=list)
+    """Runs of frames that the output leaves out."""
 
     def site(self, geometry: Geometry, offset: int) -> "Site":
         return Site(self.source.sample_rate, geometry, offset, (self.seed, self.take), self.warnings)
