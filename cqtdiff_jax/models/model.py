@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cqtdiff_jax.accelerators import resolve_dtype
 from cqtdiff_jax.diffusion.edm import Sigmas, Signals
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.models.config import ModelConfig
@@ -52,9 +53,8 @@ class Model:
 
         Weights, FFTs, σ, norms and the loss stay in float32.
         """
-        if dtype not in (None, "float32", "bfloat16"):
-            raise InputError(f"dtype must be 'float32' or 'bfloat16', not {dtype!r}")
-        return self.replace(dtype=dtype or self.dtype, remat=self.remat if remat is None else remat)
+        dtype = self.dtype if dtype is None else resolve_dtype(dtype)
+        return self.replace(dtype=dtype, remat=self.remat if remat is None else remat)
 
     def denoise(self, x: Signals, sigma: Sigmas, hints: Mapping[str, Array] | None = None) -> Signals:
         """D(x, σ), H_post included. Only a hinted model takes `hints`; see `models.hinted.hints`."""

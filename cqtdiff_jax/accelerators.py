@@ -1,0 +1,40 @@
+"""What differs from one kind of device to another, outside the network: compiler options and arithmetic."""
+
+from typing import TYPE_CHECKING, Any
+
+from cqtdiff_jax.errors import InputError
+
+if TYPE_CHECKING:
+    import jax
+
+DTYPES = ("auto", "float32", "bfloat16")
+
+# The fast memory that one operation may use. Its code is unrolled over that much, so the compile's time and
+# memory grow with it (docs/accelerators.md).
+_TPU_OPERATION_KIB = 4096
+_FIRST_CUDA_WITH_BFLOAT16 = 8.0  # Ampere's compute capability
+
+
+def compiler_options(device: "jax.Device") -> dict[str, Any]:
+    """XLA's options for the training step and the sampler on `device`."""
+    return {"xla_tpu_scoped_vmem_limit_kib": _TPU_OPERATION_KIB} if device.platform == "tpu" else {}
+
+
+def resolve_dtype(dtype: str, device: "jax.Device | None" = None) -> str:
+    """`dtype` itself, or for "auto" what suits `device`, by default this host's first."""
+    if dtype not in DTYPES:
+        raise InputError(f"dtype must be 'auto', 'float32' or 'bfloat16', not {dtype!r}")
+    if dtype != "auto":
+        return dtype
+    import jax
+
+    return "bfloat16" if _has_bfloat16(device or jax.local_devices()[0]) else "float32"
+
+
+def _has_bfloat16(device: "jax.Device") -> bool:
+    if device.platform != "gpu":
+        return device.platform == "tpu"
+    capability = str(getattr(device, "compute_capability", "0"))
+    if capability.startswith("gfx"):  # AMD's names; its cards have had bfloat16 since the MI100.
+        return capability.startswith(("gfx908", "gfx90a", "gfx94", "gfx95", "gfx11", "gfx12"))
+    return float(capability) >= _FIRST_CUDA_WITH_BFLOAT16
