@@ -1,16 +1,19 @@
-"""Modules of earlier releases that have moved. Each still imports, and forwards to its new homes."""
+"""Where the names of released modules live today. Every released module still imports, and forwards there."""
 
+import functools
 import importlib
 import importlib.abc
-import importlib.machinery
 import sys
+from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
+# A module that still exists is listed if names have left it. One with no homes held only internals.
 MOVED = {
     "models.generation": ["files.generation"],
     "models.grid": ["models.hinted.grid"],
     "models.hearing": ["models.hinted.hearing"],
+    "models.hinted": ["models.hinted.denoiser"],
     "models.hints": ["models.hinted.hints"],
     "models.hub": ["models.storage.hub"],
     "models.loading": ["models.storage.loading"],
@@ -21,6 +24,7 @@ MOVED = {
     "models.traces": ["inference.traces"],
     "models.workdir": ["models.storage.workdir"],
     "repair.batch": ["files.batch"],
+    "repair.box_repair": [],
     "repair.boxes": ["damage.boxes"],
     "repair.clipping": ["damage.clipping"],
     "repair.damage": ["damage.locate", "damage.runs"],
@@ -29,6 +33,10 @@ MOVED = {
     "repair.detect": ["damage.detect.dropouts"],
     "repair.detect_flat": ["damage.detect.flat"],
     "repair.detect_quiet": ["damage.detect.quiet"],
+    "repair.diffusion_fill": [],
+    "repair.diffusion_restore": [],
+    "repair.engine": ["repair.tasks"],
+    "repair.fillers": ["cores", "inference.classical"],
     "repair.gap_cells": ["damage.lists.cells"],
     "repair.gap_lists": ["damage.lists.reading"],
     "repair.gap_tables": ["damage.lists.tables"],
@@ -40,21 +48,57 @@ MOVED = {
     "repair.shards": ["files.shards"],
     "repair.sources": ["audio.sources"],
     "repair.sparse_declip": ["baselines.sparse_declip"],
+    "repair.tiles": ["audio.spool", "inference.windows"],
     "repair.windows": ["inference.windows", "repair.stretches"],
+}
+RENAMED = {
+    "models.hints": {"Window": "Samples"},
+    "repair.fillers": {"CLASSICAL_MAX_GAP_SECONDS": "MAX_GAP_SECONDS"},
 }
 _PREFIX = "cqtdiff_jax."
 
 
-class _Forwarder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
-    def find_spec(self, fullname: str, *_: Any, **__: Any) -> importlib.machinery.ModuleSpec | None:
-        moved = fullname.startswith(_PREFIX) and fullname.removeprefix(_PREFIX) in MOVED
-        return importlib.machinery.ModuleSpec(fullname, self) if moved else None
+def _forward(old: str, name: str) -> Any:
+    """A module's `__getattr__`, so a home is imported only when a name that the module lacks is asked for."""
+    homes = (importlib.import_module(_PREFIX + home) for home in MOVED[old])
+    if not name.startswith("_"):
+        today = RENAMED.get(old, {}).get(name, name)
+        for home in homes:
+            if hasattr(home, today):
+                return getattr(home, today)
+    raise AttributeError(f"module {_PREFIX + old!r} has no attribute {name!r}")
+
+
+class _Loader(importlib.abc.Loader):
+    """Adds the forwarding to what `own` loads. Without `own`, the module is gone."""
+
+    def __init__(self, own: Any) -> None:
+        self._own = own
 
     def exec_module(self, module: ModuleType) -> None:
-        for home in MOVED[module.__name__.removeprefix(_PREFIX)]:
-            names = vars(importlib.import_module(_PREFIX + home))
-            vars(module).update({name: value for name, value in names.items() if not name.startswith("_")})
+        old = module.__name__.removeprefix(_PREFIX)
+        if self._own is not None:
+            self._own.exec_module(module)
+        else:  # For `dir` and `import *`.
+            for home in reversed(MOVED[old]):
+                names = vars(importlib.import_module(_PREFIX + home))
+                vars(module).update({name: names[name] for name in names if not name.startswith("_")})
+        vars(module).setdefault("__getattr__", functools.partial(_forward, old))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._own, name)
+
+
+class _Finder(importlib.abc.MetaPathFinder):
+    def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        if not fullname.startswith(_PREFIX) or fullname.removeprefix(_PREFIX) not in MOVED:
+            return None
+        others = (finder for finder in sys.meta_path if not isinstance(finder, _Finder))
+        specs = (finder.find_spec(fullname, path, target) for finder in others)
+        spec = next(filter(None, specs), ModuleSpec(fullname, None))
+        spec.loader = _Loader(spec.loader)
+        return spec
 
 
 def forward_moved_modules() -> None:
-    sys.meta_path.append(_Forwarder())
+    sys.meta_path.insert(0, _Finder())
