@@ -23,6 +23,8 @@ _SPEAKERS = "FL FR FC LFE BL BR FLC FRC BC SL SR TC TFL TFC TFR TBL TBC TBR".spl
 _LONGEST_OGG_PAGE = 65307
 # A stated duration may include the encoder's delay and padding.
 _PADDING_SECONDS = 0.2
+# Before version 19, PyAV fails on tags that are not UTF-8 unless it is told otherwise.
+ANY_TEXT: dict[str, Any] = {"metadata_errors": "surrogateescape"} if int(av.__version__[:2]) < 19 else {}
 
 
 class Decoder:
@@ -35,7 +37,7 @@ class Decoder:
             self._file = stack.enter_context(open(path, "rb"))
             try:
                 options = {"format_whitelist": _DEMUXERS}
-                self._input = av.open(self._file, "r", container_options=options, metadata_errors="replace")
+                self._input = av.open(self._file, "r", container_options=options, **ANY_TEXT)
                 stack.callback(self._input.close)
                 self._stream = self._input.streams.audio[0]
             except (av.FFmpegError, IndexError, OSError):

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from cqtdiff_jax.audio.sample_format import SampleFormat
 from cqtdiff_jax.errors import InputError
@@ -27,9 +27,21 @@ class Recording(abc.ABC):
     sample_format: SampleFormat
     channel_mask: int = 0
     """The speaker of each channel, as in WAVE_FORMAT_EXTENSIBLE; 0 if the file doesn't say."""
+    holes: Int[np.ndarray, "holes 2"]
+    """The (start, stop) frames of packets that are missing or cannot be decoded. They read as zeros."""
+    track: int = 0
+    """Which of the file's audio tracks this is, counted from 0."""
+    tracks: int = 1
+    has_picture: bool = False
+    """Whether video or subtitles run beside the audio. A cover does not count."""
+    unfinished: bool = False
+    """Whether the header disagrees with what the file holds, as after a crash."""
+    problems: tuple[str, ...] = ()
+    """What a user should know of how the file was read."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self.holes = np.zeros((0, 2), np.int64)
         self._lock = threading.Lock()
 
     def read(self, start: int, stop: int) -> Float[np.ndarray, "frames channels"]:

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from cqtdiff_jax.audio import Patch
+from cqtdiff_jax.audio.cuts import Cuts
 from cqtdiff_jax.errors import InputError
 
 
@@ -47,8 +48,11 @@ class ArraySource:
         block = self._audio[start:stop].reshape(-1, self.channels).astype(np.float64)
         return (block - self._zero) / self._full_scale
 
-    def patched(self, patches: Iterable[Patch]) -> np.ndarray:
-        """A copy of the array with the patches in. Integers are clipped to their range, with a warning."""
+    def patched(self, patches: Iterable[Patch], cuts: Iterable[tuple[int, int]] = ()) -> np.ndarray:
+        """A copy of the array with the patches in, and without the (start, stop) runs of frames in `cuts`.
+
+        Integers are clipped to their range, with a warning.
+        """
         result = np.array(self._audio, order="C").reshape(self.frames, self.channels)
         clipped = 0
         for start, samples, where in patches:
@@ -63,4 +67,6 @@ class ArraySource:
                 f"{clipped} filled samples were clipped to fit {result.dtype}; pass floats to keep them",
                 stacklevel=2,
             )
-        return result.reshape(self._audio.shape)
+        if removed := Cuts(cuts, self.frames):
+            result = np.concatenate([result[start:stop] for start, stop in removed.kept()])
+        return result.reshape(-1, *self._audio.shape[1:])
