@@ -16,6 +16,8 @@ _SPARSE_WINDOW_SECONDS = 1.5
 class ClassicalSolver:
     """`name` is one of `BASELINES` for gaps, or "sparse" for clipping."""
 
+    brief_seconds = 0.0
+
     def __init__(self, name: str) -> None:
         self._name = name
         self.batch_size = CORES

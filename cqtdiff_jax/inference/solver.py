@@ -14,6 +14,8 @@ from cqtdiff_jax.models.model import Model
 class ModelSolver:
     """A model and a way to sample it. Bad settings for the `expected` observation are refused here."""
 
+    brief_seconds = 0.0
+
     def __init__(
         self,
         model: Model,

@@ -26,6 +26,12 @@ class Missing(NamedTuple):
     known: Mask
 
 
+class Brief(NamedTuple):
+    """As `Missing`, but the gaps that matter are no longer than the solver's `brief_seconds`."""
+
+    known: Mask
+
+
 class Boxed(NamedTuple):
     """Boxes in time and frequency, with frames counted from the window's start."""
 
@@ -45,7 +51,7 @@ class Degraded(NamedTuple):
     y: np.ndarray
 
 
-Observation = Missing | Boxed | Clipped | Degraded
+Observation = Missing | Brief | Boxed | Clipped | Degraded
 
 
 class Window(NamedTuple):
@@ -94,6 +100,10 @@ class Solver(Protocol):
     @property
     def batch_size(self) -> int:
         """Windows come in multiples of this while there are enough."""
+
+    @property
+    def brief_seconds(self) -> float:
+        """Gaps of up to this length should come first, as `Brief`, and many to a window. It may be 0."""
 
     def geometry(self, sample_rate: int) -> Geometry: ...
 

@@ -61,7 +61,6 @@ class Engine:
 
     def __init__(self, solver: Solver, progress: Callable[[float], None] | None = None) -> None:
         self._solver, self._progress = solver, progress or (lambda work: None)
-        self._windows_a_call = math.ceil(_MIN_WINDOWS_A_CALL / solver.batch_size) * solver.batch_size
         self._open: deque[_Open] = deque()
         self._samples = 0
         self._waiting: deque[tuple[_Running, Window]] = deque()
@@ -91,6 +90,10 @@ class Engine:
         finally:
             self._stopped = True
             pool.shutdown(wait=False, cancel_futures=True)
+
+    @property
+    def _windows_a_call(self) -> int:
+        return math.ceil(_MIN_WINDOWS_A_CALL / self._solver.batch_size) * self._solver.batch_size
 
     def _start_something(self, jobs: Iterator[Job], plan: Callable[[Job], Plan]) -> bool:
         """Start the oldest job's next part, or else open another job, if the bounds allow."""

@@ -11,7 +11,10 @@ from cqtdiff_jax.audio.sources import Source
 from cqtdiff_jax.baselines import BASELINES
 from cqtdiff_jax.damage.boxes import Box, boxes_within, during, take_boxes
 from cqtdiff_jax.damage.locate import Damage, box_runs, locate_damage, with_boxes_as_gaps
+from cqtdiff_jax.damage.runs import Runs
 from cqtdiff_jax.inference.windows import Boxed, Geometry, Mask, Missing, Signal, Solver
+from cqtdiff_jax.repair.brief_gaps import brief_runs, fill_brief_gaps, without_runs
+from cqtdiff_jax.repair.patched import Patched
 from cqtdiff_jax.repair.stretches import fill_stretches
 from cqtdiff_jax.repair.tasks import Gaps, Job, Part, Plan
 from cqtdiff_jax.repair.tiles import restore_tiles
@@ -38,20 +41,34 @@ class Inpainting:
         missing = (
             with_boxes_as_gaps(job.source, replace(job.damage, boxes=as_gaps)) if as_gaps else job.damage
         )
-        yield fill_stretches(job, missing, solver.geometry(rate))
+        runs = box_runs(taken)
+        if job.only is not None and taken:  # The window of a box needs the gaps in it filled.
+            runs, reach = runs[[job.wants(*run) for run in runs.tolist()]], solver.geometry(rate).length or 0
+            job.only = [*job.only, *((start - reach, stop + reach) for start, stop in runs.tolist())]
+        yield from _fill_gaps(job, missing, solver)
         job.patches.sort(key=lambda patch: patch.start)
         if as_gaps:
             job.patches = [_narrowed(patch, job, as_gaps) for patch in job.patches]
-        if taken:
-            yield _restore_boxes(job, taken, solver.geometry(rate))
+        if len(runs):
+            yield _restore_boxes(job, taken, runs, solver.geometry(rate))
 
 
-def _restore_boxes(job: Job, boxes: Sequence[Box], geometry: Geometry) -> Iterator[Part]:
+def _fill_gaps(job: Job, damage: Damage, solver: Solver) -> Plan:
+    brief = brief_runs(job, damage.anywhere, solver.brief_seconds)
+    if brief.any():
+        yield fill_brief_gaps(job, damage, brief)
+        # The new job shares the first one's lists.
+        job, damage = replace(job, source=Patched(job.source, job.patches)), without_runs(damage, brief)
+    if any(job.wants(start, stop) for start, stop in damage.anywhere.tolist()):
+        yield fill_stretches(job, damage, solver.geometry(job.source.sample_rate))
+
+
+def _restore_boxes(job: Job, boxes: Sequence[Box], runs: Runs, geometry: Geometry) -> Iterator[Part]:
     def observe(channel: int, start: int, samples: Signal) -> tuple[Mask, Boxed]:
         own = boxes_within(boxes, channel, start, start + len(samples))
         return during(own, len(samples)), Boxed(own)
 
-    return restore_tiles(job, box_runs(boxes), geometry, observe)
+    return restore_tiles(job, runs, geometry, observe)
 
 
 def _narrowed(patch: Patch, job: Job, boxes: Sequence[Box]) -> Patch:

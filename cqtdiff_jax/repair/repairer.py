@@ -12,8 +12,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cqtdiff_jax.accelerators import DTYPES
 from cqtdiff_jax.audio.sources import ArraySource
 from cqtdiff_jax.errors import InputError
+from cqtdiff_jax.inference.brief import BriefOrModel
 from cqtdiff_jax.inference.classical import ClassicalSolver
 from cqtdiff_jax.inference.windows import Solver
 from cqtdiff_jax.repair.declipping import Declipping
@@ -38,7 +40,8 @@ class Repairer:
         model: A model's name, its file or training workdir, or a loaded model.
         variant: How to sample: a preset's name, a config file or a `Variant`. None is the model's own way.
         steps: The sampler's steps, in place of the variant's.
-        dtype: "float32" or "bfloat16", for the network's arithmetic. None leaves the model as it is.
+        dtype: The network's arithmetic: "float32", "bfloat16", or "auto" for bfloat16 on an accelerator
+            that has it. None leaves the model as it is.
         batch_size: Windows that are sampled at once, over all local devices. None chooses.
     """
 
@@ -57,8 +60,8 @@ class Repairer:
         methods = self._restoration.METHODS
         if self.method not in methods:
             raise InputError(f"there is no method {self.method!r}; choose from {', '.join(methods)}")
-        if self.dtype not in (None, "float32", "bfloat16"):
-            raise InputError(f"dtype must be float32 or bfloat16, not {self.dtype!r}")
+        if self.dtype not in (None, *DTYPES):
+            raise InputError(f"dtype must be auto, float32 or bfloat16, not {self.dtype!r}")
         for name, value in {"the batch size": self.batch_size, "the number of steps": self.steps}.items():
             if value is not None:
                 check_whole_number(name, value, least=1)
@@ -84,7 +87,8 @@ class Repairer:
         self, jobs: Iterable[Job[AnySource]], progress: Callable[[float], None]
     ) -> Iterator[Job[AnySource]]:
         """For the package's own use: yield each job with its patches, in order."""
-        solver = self._solver
+        default = (self.method, self.model, self.variant, self.steps) == ("diffusion", "small", None, None)
+        solver = BriefOrModel(lambda: self._solver) if default else self._solver
         return Engine(solver, progress).run(jobs, lambda job: self._restoration.plan(job, solver))
 
     def _array_job(self, audio: ArrayLike, sample_rate: int, gaps: Gaps, seed: int) -> Job[ArraySource]:
@@ -168,7 +172,7 @@ def declip(
 
 def declipper(declipping: Declipping, model: "ModelChoice | None", **settings: Any) -> Repairer:
     """A model is used only if one, or a way to sample one, is named: the bundled one gains nothing."""
-    if model is None and all(settings.get(name) is None for name in ("variant", "steps", "dtype")):
+    if model is None and all(settings.get(name) in (None, "auto") for name in ("variant", "steps", "dtype")):
         return Repairer(method="sparse", _restoration=declipping, **settings)
     return Repairer(model="small" if model is None else model, _restoration=declipping, **settings)
 

@@ -50,6 +50,11 @@ class Job(Generic[AnySource]):
     error: Exception | None = None
     cuts: list[tuple[int, int]] = field(default_factory=list)
     """Runs of frames that the output leaves out."""
+    only: Sequence[tuple[int, int]] | None = None
+    """Damage outside these spans of frames need not be filled. It is still no context, and no donor."""
+
+    def wants(self, start: int, stop: int) -> bool:
+        return self.only is None or any(first < stop and start < last for first, last in self.only)
 
     def site(self, geometry: Geometry, offset: int) -> "Site":
         return Site(self.source.sample_rate, geometry, offset, (self.seed, self.take), self.warnings)

@@ -120,7 +120,7 @@ def test_recordings_share_full_batches_and_are_drawn_lazily(music, noise_model):
 
 def test_close_gaps_share_a_window(music, noise_model):
     model = noise_model()
-    inpaint(music(), RATE, [(1 + n / 100, 1.001 + n / 100) for n in range(30)])
+    inpaint(music(), RATE, [(1 + n / 100, 1.005 + n / 100) for n in range(30)])
     assert [len(call) for call in model.calls] == [1]
 
 

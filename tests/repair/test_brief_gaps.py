@@ -1,0 +1,50 @@
+"""The default repair interpolates gaps of a few milliseconds, and loads a model only for longer ones."""
+
+import numpy as np
+import pytest
+
+from cqtdiff_jax import inpaint
+from cqtdiff_jax.repair import Repairer
+
+RATE = 8000
+
+
+def clicked(audio, starts, frames=3):
+    damaged, hit = audio.copy(), np.zeros(len(audio), bool)
+    for start in starts:
+        damaged[start : start + frames], hit[start : start + frames] = 0.9, True
+    return damaged, hit, [(start / RATE, (start + frames) / RATE) for start in starts]
+
+
+@pytest.mark.parametrize("frames", [1, 8, 24])
+def test_they_are_interpolated_with_no_model(music, sdr, monkeypatch, frames):
+    monkeypatch.setattr(Repairer, "_solver", property(lambda self: pytest.fail("the model was loaded")))
+    audio = np.stack([music(5), music(5, seed=1)], 1)
+    damaged, hit, gaps = clicked(audio, [0, *range(300, 39000, 450), len(audio) - frames], frames)
+    repaired = inpaint(damaged, RATE, gaps)
+    np.testing.assert_array_equal(repaired[~hit], audio[~hit])
+    assert sdr(audio[hit], repaired[hit]) > 25
+
+
+def test_a_copy_of_a_channel_mends_them_exactly(music):
+    audio = np.stack([music(), music()], 1)
+    damaged = audio.copy()
+    damaged[4000:4008, 1] = 0.9
+    np.testing.assert_array_equal(inpaint(damaged, RATE, [(0.5, 0.501, 1)]), audio)
+
+
+def test_a_longer_gap_goes_to_the_model_and_sees_their_fills(music, sdr, noise_model):
+    model, audio = noise_model(), music()
+    damaged, hit, gaps = clicked(audio, [7000, 7900, 8900, 9500])
+    damaged[8000:8800] = np.nan
+    repaired = inpaint(damaged, RATE, [*gaps, (1.0, 1.1)])
+    ((known,),) = model.calls
+    assert np.count_nonzero(~known) == 800
+    assert sdr(audio[hit], repaired[hit]) > 25
+    assert np.std(repaired[8000:8800]) == pytest.approx(np.std(audio), rel=0.1)  # The clicks would raise it.
+
+
+def test_a_named_variant_gets_them_too(music, noise_model):
+    model = noise_model()
+    inpaint(music(), RATE, [(1, 1.001)], variant="default")
+    assert len(model.calls) == 1

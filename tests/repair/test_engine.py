@@ -1,0 +1,116 @@
+"""The engine, with plans and a solver that do nothing but record what happens."""
+
+import threading
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from cqtdiff_jax import InputError
+from cqtdiff_jax.inference.windows import Missing, Window
+from cqtdiff_jax.repair.engine import Engine
+from cqtdiff_jax.repair.tasks import Job, Part
+
+
+def solver_that(solve):
+    return SimpleNamespace(batch_size=8, solve=solve)
+
+
+def adding_one(windows, progress):
+    progress(len(windows))
+    return [window.samples + 1 for window in windows]
+
+
+def counting(job, start, rounds):
+    signal = np.array([float(start)])
+    for _ in range(rounds):
+        (signal,) = yield [Window(signal, Missing(np.ones(1, bool)), 1, 0)]
+    job.patches.append(signal[0])
+
+
+def two_stages(job):
+    yield [Part(counting(job, 10 * n, n), 1, max(n, 1), 1) for n in range(4)]
+    yield [Part(counting(job, sum(job.patches), 1), 1, 1, 1)]
+
+
+def jobs(count):
+    return [Job(None, None, seed) for seed in range(count)]
+
+
+def test_a_stage_waits_for_the_one_before_and_jobs_come_back_in_order():
+    given, work, threads = jobs(50), [], set()
+
+    def progress(done):
+        work.append(done)
+        threads.add(threading.current_thread())
+
+    assert list(Engine(solver_that(adding_one), progress).run(given, two_stages)) == given
+    assert all(job.patches == [0, 11, 22, 33, 67] for job in given)
+    assert sum(work) == pytest.approx(250) and threads == {threading.current_thread()}
+
+
+def test_the_solver_works_on_later_jobs_while_the_caller_has_an_earlier_one():
+    calls, caller_has_one, second_ran = [], threading.Event(), threading.Event()
+
+    def solve(windows, progress):
+        calls.append(len(windows))
+        if windows[0].samples[0] == 8:
+            assert caller_has_one.wait(30)
+            second_ran.set()
+        return adding_one(windows, progress)
+
+    def plan(job):
+        yield [Part(counting(job, job.seed, 1), 1, 1, 1)]
+
+    finished = Engine(solver_that(solve)).run(jobs(24), plan)
+    next(finished)
+    caller_has_one.set()
+    assert second_ran.wait(30)
+    assert len(list(finished)) == 23 and calls == [8, 8, 8]
+
+
+@pytest.mark.parametrize("where", ["plan", "stage", "task"])
+def test_one_jobs_fault_stops_that_job_alone(where):
+    def failing():
+        raise OSError("unreadable")
+        yield
+
+    def plan(job):
+        if job.seed == 1:
+            if where == "plan":
+                raise OSError("unreadable")
+            yield failing() if where == "stage" else [Part(failing(), 1, 1, 1)]
+        yield from two_stages(job)
+
+    done = list(Engine(solver_that(adding_one)).run(jobs(3), plan))
+    assert [type(job.error) for job in done] == [type(None), OSError, type(None)]
+    assert [len(job.patches) for job in done] == [5, 0, 5]
+
+
+def test_the_solvers_fault_ends_the_run():
+    def solve(windows, progress):
+        raise InputError("memory ran out")
+
+    with pytest.raises(InputError, match="memory ran out"):
+        list(Engine(solver_that(solve)).run(jobs(3), two_stages))
+
+
+def test_an_interrupt_stops_the_solver_at_its_next_report():
+    stopped = threading.Event()
+
+    def solve(windows, progress):
+        try:
+            for _ in range(3000):
+                progress(1e-3)
+                stopped.wait(0.01)
+        except BaseException:
+            stopped.set()
+            raise
+
+    def interrupt(done):
+        if done < 1:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        list(Engine(solver_that(solve), interrupt).run(jobs(1), two_stages))
+    assert stopped.wait(20)
