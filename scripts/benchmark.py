@@ -17,6 +17,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import benchmark_repair
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -193,19 +194,31 @@ JOBS: dict[str, Callable[[], str]] = {
     "training-step": training_step,
     "commands": commands,
 }
+REPAIR_JOBS: dict[str, Callable[[argparse.Namespace], str]] = {
+    "batch": lambda args: benchmark_repair.batch(args.files, args.baseline),
+    "feeding": lambda args: benchmark_repair.feeding(args.files),
+    "clicks": lambda args: benchmark_repair.clicks(args.music),
+}
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("jobs", nargs="*", metavar="JOB", help=f"any of {', '.join(JOBS)} (default: all)")
-    jobs = parser.parse_args().jobs or list(JOBS)
-    if unknown := set(jobs) - JOBS.keys():
-        parser.error(f"no job {', '.join(sorted(unknown))}; choose from {', '.join(JOBS)}")
+    names = [*JOBS, *REPAIR_JOBS]
+    parser.add_argument("jobs", nargs="*", metavar="JOB", help=f"any of {', '.join(names)} (default: all)")
+    parser.add_argument("--files", type=int, default=200, help="for batch and feeding (default: 200)")
+    parser.add_argument("--baseline", type=Path, help="for batch: a checkout of another commit to time too")
+    parser.add_argument("--music", type=Path, help="for clicks: a recording (default: the demo's)")
+    args = parser.parse_args()
+    jobs = args.jobs or names
+    if unknown := set(jobs) - set(names):
+        parser.error(f"no job {', '.join(sorted(unknown))}; choose from {', '.join(names)}")
     if len(jobs) > 1:
-        return max(subprocess.run([sys.executable, __file__, job]).returncode for job in jobs)
-    print(f"{jobs[0]}: {JOBS[jobs[0]]()}", flush=True)
+        options = [f"--{name}={value}" for name, value in vars(args).items() if name != "jobs" and value]
+        return max(subprocess.run([sys.executable, __file__, job, *options]).returncode for job in jobs)
+    (job,) = jobs
+    print(f"{job}: {JOBS[job]() if job in JOBS else REPAIR_JOBS[job](args)}", flush=True)
     return 0
 
 

@@ -1,4 +1,7 @@
-"""Conditioning on an observation y = A(x). Each method wraps a denoiser, and is a denoiser again."""
+"""Conditioning on an observation y = A(x). Each method wraps a denoiser, and is a denoiser again.
+
+Equations are numbered as in docs/paper.md.
+"""
 
 from collections.abc import Callable
 
@@ -17,7 +20,7 @@ Conditioning = Callable[[Denoiser, Degradation, Array, ArrayLike], Denoiser]
 
 
 def guidance(denoiser: Denoiser, degradation: Degradation, y: Array, xi: ArrayLike = 0.25) -> Denoiser:
-    """The paper's: a step of RMS σξ down the gradient of the mismatch, then data consistency."""
+    """The paper's: a step of RMS σξ down the mismatch's gradient (eq. 10), then consistency (eq. 11)."""
 
     def guided(x: Signals, sigma: Sigmas) -> Signals:
         g, denoised = _mismatch_gradient(denoiser, degradation, y, x, sigma)
@@ -28,7 +31,7 @@ def guidance(denoiser: Denoiser, degradation: Degradation, y: Array, xi: ArrayLi
 
 
 def consistency(denoiser: Denoiser, degradation: Degradation, y: Array, xi: ArrayLike = 0.0) -> Denoiser:
-    """Data consistency alone: `guidance` at ξ = 0, at half the cost since it takes no gradient. Ignores ξ."""
+    """Data consistency (eq. 11) alone: `guidance` at ξ = 0, without the cost of a gradient. Ignores ξ."""
     _need_projection(degradation, "consistency")
     return lambda x, sigma: _project(degradation, denoiser(x, sigma), y)
 

@@ -1,4 +1,7 @@
-"""Degradations: what turned the clean signal x into the observation y = A(x)."""
+"""Degradations: what turned the clean signal x into the observation y = A(x).
+
+Equations are numbered as in docs/paper.md.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -22,7 +25,7 @@ _HANN = np.hanning(STFT_SIZE + 1)[:-1].astype(np.float32)
 
 
 class Degradation(NamedTuple):
-    """Wherever one is taken, a bare differentiable function A will do; nothing is then projected."""
+    """A(x), and its projection. Wherever one is taken, a bare differentiable function A will do too."""
 
     apply: Callable[[Signals], Array]
     """A(x), with the batch on the first axis."""
@@ -39,7 +42,7 @@ def linear_projection(apply: Callable[[Signals], Signals]) -> Degradation:
 
 
 def time_mask(known: Shaped[Array, "*batch length"], fade: int = FADE) -> Degradation:
-    """Gaps: `known` is 1 on the samples that are left. The projection fades over `fade` of those."""
+    """Gaps (eq. 9): `known` is 1 on the samples left. The projection (eq. 11) fades over `fade` of those."""
     m = jnp.asarray(known, jnp.float32)
     smooth = smooth_mask(m, fade)
 
@@ -50,7 +53,7 @@ def time_mask(known: Shaped[Array, "*batch length"], fade: int = FADE) -> Degrad
 
 
 def smooth_mask(known: Float[Array, "*batch length"], fade: int) -> Float[Array, "*batch length"]:
-    """m̃: the mask, with a raised cosine over the `fade` known samples beside each gap."""
+    """Eq. 12, m̃: the mask, with a raised cosine over the `fade` known samples beside each gap."""
     if fade == 0:
         return known
     n, axis = jnp.arange(known.shape[-1]), known.ndim - 1

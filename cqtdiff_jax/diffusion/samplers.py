@@ -1,4 +1,7 @@
-"""Samplers. Each is one step, `(denoiser, x, step) -> (next x, x̂)`, and `sample` scans it over a schedule."""
+"""Samplers. Each is one step, `(denoiser, x, step) -> (next x, x̂)`, and `sample` scans it over a schedule.
+
+Equations are numbered as in docs/paper.md.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -55,7 +58,7 @@ def euler(denoiser: Denoiser, x: Signals, step: Step) -> tuple[Signals, Signals]
 
 
 def heun(denoiser: Denoiser, x: Signals, step: Step) -> tuple[Signals, Signals]:
-    """Second order, two evaluations a step but the last: the paper's (Karras et al. 2022, algorithm 2)."""
+    """Second order, two evaluations a step but the last: the paper's (eq. 14; EDM's algorithm 2)."""
     h = step.sigma_next - step.sigma
 
     # The two slopes come from a scan, so the denoiser is compiled once. At σ = 0 the first is used twice.
@@ -109,7 +112,7 @@ def gaussian_noise(seeds: ArrayLike, length: int) -> Noise:
 
 
 def churn_factor(churn: ArrayLike, steps: ArrayLike) -> Scalar:
-    """γ: the share by which each step first raises σ."""
+    """γ of eq. 13: the share by which each step first raises σ."""
     return jnp.minimum(churn / (steps + 1), 2**0.5 - 1)
 
 
@@ -123,7 +126,10 @@ def sample(
     start: Signals | float = 0.0,
     trajectory: bool = False,
 ) -> Any:
-    """Go from `start` plus noise of σ_0 down the schedule. Returns x, or (x, `State`s) with `trajectory`."""
+    """Go from `start` plus noise of σ_0 down the schedule. Returns x, or (x, `State`s) with `trajectory`.
+
+    With `heun` and a denoiser from `guidance`, this is the paper's Algorithm 1.
+    """
     check_arguments("sampler", sampler)
     if np.ndim(sigmas) != 1 or len(sigmas) < 2:
         raise InputError(f"a schedule is a falling array [steps + 1]; got shape {list(np.shape(sigmas))}")
@@ -155,7 +161,10 @@ def advance(
     gamma: ArrayLike,
     first: ArrayLike = 0,
 ) -> tuple[State, State]:
-    """Take the steps of part of a schedule, which begins at step `first`. Steps from σ = 0 are padding."""
+    """Take the steps of part of a schedule, which begins at step `first`. Steps from σ = 0 are padding.
+
+    Each adds the churn's noise (eq. 13), and then calls the sampler.
+    """
 
     def denoise(x: Signals, sigma: Array) -> Signals:
         return same_shape(denoiser(x, jnp.broadcast_to(sigma, x.shape[:1])), x, "a denoiser")

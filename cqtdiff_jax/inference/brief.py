@@ -10,7 +10,7 @@ from cqtdiff_jax.cores import CORES, on_all_cores
 from cqtdiff_jax.inference.windows import Brief, Geometry, Signal, Solver, Window
 
 BRIEF_SECONDS = 0.003
-"""Up to here interpolation is as exact as the bundled model, or more so (docs/repairing.md)."""
+"""Up to here interpolation is about as exact as the bundled model, or more so (docs/repairing.md)."""
 
 _CLICK_SECONDS = 0.001  # Up to here, half the order does as well.
 _ITERATIONS = 2

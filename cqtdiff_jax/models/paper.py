@@ -1,4 +1,7 @@
-"""The paper's model: EDM's preconditioning and loss around a network between a CQT and its inverse."""
+"""The paper's model: EDM's preconditioning and loss around a network between a CQT and its inverse.
+
+Equations are numbered as in docs/paper.md.
+"""
 
 import functools
 from collections.abc import Mapping
@@ -35,7 +38,7 @@ class Paper(Parametrisation):
         return [(self.config.bins_per_octave, frames) for frames in self.config.frame.frames]
 
     def on_signals(self, network: OctaveNetwork, x: Signals, c_noise: Sigmas) -> Signals:
-        """F = ICQT ∘ F′ ∘ CQT."""
+        """Eq. 4: F = ICQT ∘ F′ ∘ CQT."""
         octaves = [jnp.stack([c.real, c.imag], -1) for c in cqt.forward(self.config.frame, x)]
         results = network(octaves, c_noise)
         return cqt.inverse(self.config.frame, [lax.complex(y[..., 0], y[..., 1]) for y in results])
@@ -43,12 +46,14 @@ class Paper(Parametrisation):
     def denoise(
         self, network: OctaveNetwork, x: Signals, sigma: Sigmas, hints: Mapping[str, Array] | None
     ) -> Signals:
+        """Eq. 6: D(x, σ)."""
         f = functools.partial(self.on_signals, network)
         return cqt.h_post(self.config.frame, edm.denoise(f, x, sigma, self.config.sigma_data))
 
     def loss(
         self, network: OctaveNetwork, batch: Mapping[str, Array], sigma: Sigmas, noise: Signals
     ) -> Sigmas:
+        """Eq. 7, for each example."""
         f = functools.partial(self.on_signals, network)
         error = edm.training_error(f, batch["audio"], sigma, noise, self.config.sigma_data)
         return jnp.mean(cqt.h_post(self.config.frame, error) ** 2, axis=-1)
