@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+MAX_GAP_SECONDS = 30
+
 
 class Gap(NamedTuple):
     """A stretch to fill, from `start` up to `end` in seconds. Times are rounded to the nearest sample."""

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,12 +12,13 @@ from jaxtyping import Bool
 from cqtdiff_jax.audio import Recording
 from cqtdiff_jax.audio.sources import Source
 from cqtdiff_jax.damage.boxes import Box
-from cqtdiff_jax.damage.gaps import Gap
+from cqtdiff_jax.damage.detect.dropouts import detect_gaps
+from cqtdiff_jax.damage.gaps import MAX_GAP_SECONDS, Gap
+from cqtdiff_jax.damage.kinds import FINDABLE, KINDS, Find, parse_find
 from cqtdiff_jax.damage.runs import Runs, merge_runs, runs_within
 from cqtdiff_jax.errors import InputError
 
 MAX_CHANNELS = 64
-MAX_GAP_SECONDS = 30
 MAX_GAPS = 100_000
 MAX_MISSING_SAMPLES = 50_000_000
 """Damaged frames times channels. A recording's fills wait in memory until it is written."""
@@ -35,6 +36,11 @@ class Damage:
     anywhere: Runs
     boxes: Sequence[Box] = ()
     """Damage to a band alone. Its samples count as known."""
+    kinds: Sequence[tuple[int, int, int, str]] = ()
+    """The start, stop, channel (-1 for all) and kind of each gap whose label is one of `KINDS`."""
+    cuts: Sequence[tuple[int, int]] = ()
+    """Frames that were inserted, and are to be taken out. They lie in no run."""
+    warnings: Sequence[str] = ()
 
     def known(self, start: int, stop: int) -> Bool[np.ndarray, "frames channels"]:
         known = np.ones((stop - start, len(self.by_channel)), bool)
@@ -44,32 +50,50 @@ class Damage:
         return known
 
 
-def locate_damage(source: Source, gaps: Iterable[Sequence[Any]] | None) -> Damage:
-    """Check a recording and its gaps against each other and the limits. With None for gaps, detect them."""
+def locate_damage(source: Source, gaps: Iterable[Sequence[Any]] | None, find: Find = None) -> Damage:
+    """Check a recording and its gaps against each other and the limits. With None for gaps, detect them.
+
+    The kinds that `find` names are searched for in either case.
+    """
     _check_layout(source)
     if gaps is None:
-        from cqtdiff_jax.damage.detect.dropouts import detect_gaps
-
-        gaps = detect_gaps(source)
+        gaps, find = detect_gaps(source, find=find), None
     if isinstance(gaps, str | bytes) or not isinstance(gaps, Iterable):
         raise InputError(f"gaps must be a list of (start, end) pairs in seconds, not {gaps!r:.60}")
     gaps = list(gaps)
+    if wanted := [FINDABLE[name] for name in parse_find(find)]:
+        gaps += [gap for gap in detect_gaps(source, find=find) if gap.label in wanted]
     if len(gaps) > MAX_GAPS:
         raise InputError(f"{len(gaps):,} gaps are over the limit of {MAX_GAPS:,}; split the recording")
-    whole, boxes = [], []
+    whole, boxes, kinds = [], [], []
     for gap in map(_as_gap, gaps):
         start, stop, channel = row = _in_frames(gap, source)
         if band := _band(gap, source.sample_rate):
             boxes.append(Box(start, stop, None if channel < 0 else channel, *band))
         else:
             whole.append(row)
+            if isinstance(gap.label, str) and gap.label in KINDS:
+                kinds.append((*row, gap.label))
     rows = np.array(whole, np.int64).reshape(-1, 3)
     spans, channels = rows[:, :2], rows[:, 2]
     by_channel = [merge_runs(spans[(channels == c) | (channels < 0)]) for c in range(source.channels)]
-    damage = Damage(by_channel, merge_runs(spans), boxes)
+    anywhere = merge_runs(spans)
+    damage = Damage(by_channel, anywhere, boxes, kinds, warnings=list(_unfilled_holes(source, anywhere)))
     _check_extent(source, damage)
     _check_finite(source, damage)
     return damage
+
+
+def _unfilled_holes(source: Source, runs: Runs) -> Iterator[str]:
+    holes = getattr(source, "holes", ())
+    if left := [
+        start for start, stop in holes if np.diff(runs_within(runs, start, stop)).sum() < (stop - start) / 2
+    ]:
+        yield (
+            f"packets were lost at {left[0] / source.sample_rate:.3f} s"
+            + (f" and in {len(left) - 1} more places" if len(left) > 1 else "")
+            + f", which stay silent: they are outside the given gaps, or last over {MAX_GAP_SECONDS} s"
+        )
 
 
 def box_runs(boxes: Iterable[Box]) -> Runs:

@@ -1,140 +1,80 @@
-"""Finding the dropouts in a recording, a block at a time."""
+"""Finding the damage in a recording, a block at a time."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
 
 import numpy as np
-from jaxtyping import Float
 
 from cqtdiff_jax.audio.sources import Source
-from cqtdiff_jax.damage.detect.flat import Signal, flat_dropouts
-from cqtdiff_jax.damage.detect.quiet import quiet_dropouts
-from cqtdiff_jax.damage.gaps import Gap
+from cqtdiff_jax.damage.detect.block import LONGEST_SECONDS, not_finite, search
+from cqtdiff_jax.damage.detect.edges import SIDE_SECONDS, with_edges
+from cqtdiff_jax.damage.detect.findings import Finding, Span, across_channels, joined
+from cqtdiff_jax.damage.detect.patterns import without_patterns
+from cqtdiff_jax.damage.gaps import MAX_GAP_SECONDS, Gap
+from cqtdiff_jax.damage.kinds import FINDABLE, HOLE, Find, parse_find
 from cqtdiff_jax.progress import Progress
 
-_LONGEST_SECONDS = 2.0  # a longer silence is a pause
-_CONTEXT_SECONDS = 0.1
+_CONTEXT_SECONDS = 0.5
+_RECOVERY_SECONDS = 0.025
 _BLOCK_SAMPLES = 1 << 21
 _AUDIBLE = 10 ** (-70 / 20)  # of the recording's peak; below it, codecs and gates switch to silence at will
-_NOT_FINITE = "not a number"
-_NEAR_SILENCE = "near silence"
 
 
-class _Dropout(NamedTuple):
-    start: int
-    stop: int
-    channel: int
-    kind: str
-    level: float
-    """The RMS of the quieter side."""
+def detect_gaps(
+    source: Source,
+    *,
+    find: Find = None,
+    show_progress: bool = False,
+    progress: Callable[[float], None] | None = None,
+) -> list[Gap]:
+    """The damage in an open recording in order of time, each gap labelled with its kind.
 
-
-def detect_gaps(source: Source, *, show_progress: bool = False) -> list[Gap]:
-    """The dropouts of an open recording in order of time, each labelled with its kind.
-
-    A dropout is NaN or infinity of any length, or digital silence, a held value or near silence that cuts
-    into the sound for up to two seconds. One that is in every channel has None for its channel.
+    Dropouts are always found: NaN or infinity, lost packets, and silence, a held value or near silence that
+    cuts into the sound for up to two seconds. `find` adds "clicks", "repeats", "splices", "dips" or "all".
+    Damage that is in every channel has None for its channel. `progress` is told the share that is done.
     """
-    rate, found, peak = source.sample_rate, [], 0.0
-    longest, context = round(_LONGEST_SECONDS * rate), round(_CONTEXT_SECONDS * rate)
+    wanted = [FINDABLE[name] for name in parse_find(find)]
+    rate, lossy = source.sample_rate, getattr(source, "lossy", False)
+    found, peak = list(_holes(source, lossy)), 0.0
+    longest, context = round(LONGEST_SECONDS * rate), round(_CONTEXT_SECONDS * rate)
     step = max(_BLOCK_SAMPLES // source.channels, 2 * longest)
-    with Progress("detecting", source.frames / rate, "s", show=show_progress) as progress:
+    with Progress("detecting", source.frames / rate, "s", show=show_progress) as bar:
         for first in range(0, source.frames, step):
             # Each block reports what starts in it, and reads on far enough to see that end.
             offset = max(first - context, 0)
-            block = source.read(offset, min(first + step + longest + context, source.frames))
-            signals = np.array(block.T, np.float64, order="C")
+            last = min(first + step + longest + context, source.frames)
+            signals = np.array(source.read(offset, last).T, np.float64, order="C")
             own = slice(first - offset, first - offset + step)
-            dropouts = list(_not_finite(signals, own))
+            in_block = list(not_finite(signals, own))
             peak = max(peak, signals.max(), -signals.min())
-            for channel, x in enumerate(signals):
-                dropouts += _in_channel(x, channel, rate, longest)
             found += [
                 each._replace(start=each.start + offset, stop=each.stop + offset)
-                for each in dropouts + _in_other_channels(dropouts, signals)
-                if own.start // 2 <= each.start < own.stop  # some overlap, as estimated edges vary by block
+                for each in in_block + search(signals, rate, wanted, lossy)
+                if own.start * 0.9 <= each.start < own.stop  # some overlap, as estimated edges vary by block
             ]
-            progress.advance(step / rate)
-    audible = _joined([each for each in found if each.level >= _AUDIBLE * peak])
+            bar.advance(step / rate)
+            if progress:
+                progress(min((first + step) / source.frames, 1.0))
+    audible = without_patterns(joined(each for each in found if each.level >= _AUDIBLE * peak), source)
     return [
         Gap(start / rate, stop / rate, channel, kind)
-        for start, stop, channel, kind in _across_channels(audible, source)
+        for start, stop, channel, kind in across_channels(audible, source.channels, rate)
     ]
 
 
-def _not_finite(signals: Float[np.ndarray, "channels frames"], own: slice) -> Iterator[_Dropout]:
-    """Finds NaN and infinity within `own`, and replaces all of them with zero."""
-    for channel, x in enumerate(signals):
-        if (bad := ~np.isfinite(x)).any():
-            x[bad] = 0
-            edges = own.start + np.flatnonzero(np.diff(bad[own], prepend=False, append=False))
-            for start, stop in edges.reshape(-1, 2).tolist():
-                yield _Dropout(start, stop, channel, _NOT_FINITE, np.inf)
-
-
-def _in_channel(x: Signal, channel: int, rate: int, longest: int) -> Iterator[_Dropout]:
-    flat = list(flat_dropouts(x, rate, longest))
-    starts, stops = np.array([each[:2] for each in flat]).reshape(-1, 2).T
-    slack, context = rate // 500, rate // 100
-    # Digital silence is near silence too, but its own edges are exact.
-    quiet = [
-        (start, stop, kind)
-        for start, stop, kind in quiet_dropouts(x, rate, longest)
-        if not ((starts <= start + slack) & (stops >= stop - slack) & (starts < stop) & (stops > start)).any()
-    ]
-    for start, stop, kind in flat + quiet:
-        sides = x[max(start - context, 0) : start], x[stop : stop + context]
-        yield _Dropout(start, stop, channel, kind, min(np.sqrt(side @ side / len(side)) for side in sides))
-
-
-def _in_other_channels(
-    dropouts: list[_Dropout], signals: Float[np.ndarray, "channels frames"]
-) -> list[_Dropout]:
-    """A dropout that is clear in one channel vouches for the others that stand still or fall as quiet."""
-    more, listed = [], np.zeros(signals.shape, bool)
-    for start, stop, channel, *_ in dropouts:
-        listed[channel, start:stop] = True
-    for dropout in dropouts:
-        if dropout.kind == _NOT_FINITE:
+def _holes(source: Source, lossy: bool) -> Iterator[Finding]:
+    """Where a stream's timestamps skip. A decoder also needs about a packet to recover from that."""
+    rate = source.sample_rate
+    side = round(SIDE_SECONDS * rate)
+    for start, stop in np.reshape(getattr(source, "holes", ()), (-1, 2)).tolist():
+        if stop - start > MAX_GAP_SECONDS * rate - 2 * side:
             continue
-        margin = min((dropout.stop - dropout.start) // 8, 8)
-        inside = signals[:, dropout.start + margin : dropout.stop - margin]
-        spread = inside.std(axis=1) if dropout.kind == _NEAR_SILENCE else np.ptp(inside, axis=1)
-        for channel in np.flatnonzero(spread <= 2 * spread[dropout.channel]).tolist():
-            if not listed[channel, dropout.start : dropout.stop].any():
-                listed[channel, dropout.start : dropout.stop] = True
-                more.append(dropout._replace(channel=channel))
-    return more
-
-
-def _joined(dropouts: list[_Dropout]) -> list[_Dropout]:
-    """Joins those that overlap or touch within a channel."""
-    joined: list[_Dropout] = []
-    for each in sorted(dropouts, key=lambda each: (each.channel, each.start, each.kind != _NOT_FINITE)):
-        if joined and joined[-1].channel == each.channel and each.start <= joined[-1].stop:
-            joined[-1] = joined[-1]._replace(stop=max(joined[-1].stop, each.stop))
-        else:
-            joined.append(each)
-    return joined
-
-
-def _across_channels(dropouts: list[_Dropout], source: Source) -> Iterator[tuple[int, int, int | None, str]]:
-    """Dropouts of every channel whose edges agree to a millisecond become one."""
-    slack = source.sample_rate // 1000
-    ordered, index = sorted(dropouts), 0
-    while index < len(ordered):
-        first, group = ordered[index], ordered[index : index + source.channels]
-        allowed = 0 if first.kind == _NOT_FINITE else slack
-        if len({each.channel for each in group}) == source.channels and all(
-            each.start - first.start <= allowed and abs(each.stop - first.stop) <= allowed for each in group
-        ):
-            start, stop = first.start, max(each.stop for each in group)
-            shared = max(each.start for each in group), min(each.stop for each in group)
-            # A channel may cross zero next to digital silence: only what all of them lack is missing.
-            if all(each.kind == "silence" for each in group) and shared[1] - shared[0] >= stop - start - 4:
-                start, stop = shared
-            yield start, stop, None, first.kind
-            index += source.channels
-        else:
-            yield first.start, first.stop, first.channel, first.kind
-            index += 1
+        first, last = max(start - side, 0), min(stop + side, source.frames)
+        hole = Span(start - first, stop - first, HOLE)
+        spans = [
+            with_edges(x, np.ones(len(x), bool), hole, rate, lossy) or hole
+            for x in np.nan_to_num(source.read(first, last), posinf=0, neginf=0).T
+        ]
+        recovered = min(hole.stop + lossy * round(_RECOVERY_SECONDS * rate), last - first)
+        start, stop = min(span.start for span in spans), max(recovered, *(span.stop for span in spans))
+        for channel in range(source.channels):
+            yield Finding(first + start, first + stop, channel, HOLE, np.inf)

@@ -3,9 +3,11 @@
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
-Signal = Float[np.ndarray, " frames"]
+from cqtdiff_jax.damage.detect.findings import Span
+from cqtdiff_jax.damage.detect.prediction import Signal
+from cqtdiff_jax.damage.kinds import FADED, HELD, SILENCE
 
 _SHORTEST_SECONDS = 0.0005
 _SHORTEST_SAMPLES = 6
@@ -17,8 +19,8 @@ _FADE = 10 ** (-20 / 20)  # an edge this far below its context has faded
 _IMBALANCE = 10 ** (-35 / 20)  # a side this far below the other has died away
 
 
-def flat_dropouts(x: Signal, rate: int, longest: int) -> Iterator[tuple[int, int, str]]:
-    """The start, stop and kind of each run of one value that the signal around it does not explain."""
+def flat_dropouts(x: Signal, rate: int, longest: int) -> Iterator[Span]:
+    """Each run of one value that the signal around it does not explain. A faded one may yet be a rest."""
     shortest = max(round(_SHORTEST_SECONDS * rate), _SHORTEST_SAMPLES)
     changes = x[1:] != x[:-1]
     repeats = np.flatnonzero(~changes)
@@ -30,13 +32,16 @@ def flat_dropouts(x: Signal, rate: int, longest: int) -> Iterator[tuple[int, int
     runs = 1 + np.flatnonzero((lengths[1:-1] >= shortest) & (lengths[1:-1] <= longest + 1))
     for run in runs[_stands_out(x, starts, lengths, runs)]:
         start, stop = int(starts[run]), int(starts[run + 1])
-        if _is_clipping(x, start, stop, rate) or is_rest(x, start, stop, rate, x[start]):
+        if _is_clipping(x, start, stop, rate):
             continue
-        if x[start] == 0:
-            yield start, stop, "silence"
+        if is_rest(x, start, stop, rate, x[start]):
+            if x[start] == 0:
+                yield Span(start, stop, FADED)
+        elif x[start] == 0:
+            yield Span(start, stop, SILENCE)
         else:  # the first sample is good, unless the signal jumped to it
             steps = np.abs(np.diff(x[max(start - _NEIGHBOURS, 0) : start + 1]))
-            yield start + int(steps[-1] <= 2 * steps[:-1].max(initial=0)), stop, "held value"
+            yield Span(start + int(steps[-1] <= 2 * steps[:-1].max(initial=0)), stop, HELD)
 
 
 def _stands_out(

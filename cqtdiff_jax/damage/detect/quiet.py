@@ -10,7 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from cqtdiff_jax.damage.detect.flat import Signal, is_rest
+from cqtdiff_jax.damage.detect.findings import Span
+from cqtdiff_jax.damage.detect.flat import is_rest
+from cqtdiff_jax.damage.detect.prediction import Signal, decibels
+from cqtdiff_jax.damage.kinds import FADED, NEAR_SILENCE
 
 Power = Float[np.ndarray, " hops"]
 
@@ -30,10 +33,12 @@ class _Scale(NamedTuple):
 # Waveforms pass through short lulls all the time, so a short dropout must be deeper.
 _SCALES = (_Scale(3, edge_db=17, depth_db=22), _Scale(16, edge_db=12, depth_db=15))
 _PREDICTOR_ORDER = 16
+_SHORTEST_FADED_SECONDS = 0.004
+_FADED_DEPTH_DB = 35
 
 
-def quiet_dropouts(x: Signal, rate: int, longest: int) -> Iterator[tuple[int, int, str]]:
-    """The start, stop and kind of each dropout. They may overlap."""
+def quiet_dropouts(x: Signal, rate: int, longest: int) -> Iterator[Span]:
+    """The dropouts, which may overlap. A faded one may yet be a rest."""
     hop = max(round(rate / _HOPS_PER_SECOND), 2)
     hops = x[: len(x) - len(x) % hop].reshape(-1, hop)
     sample = np.abs(x[::31])
@@ -47,12 +52,21 @@ def quiet_dropouts(x: Signal, rate: int, longest: int) -> Iterator[tuple[int, in
             reach = min(scale.window, (rise - fall) // 2 + 1) * hop
             start = _change_point(x, (fall - _BLUR_HOPS) * hop, fall * hop + reach, floor)
             stop = _change_point(x, rise * hop - reach, (rise + _BLUR_HOPS) * hop, floor)
-            if (
-                stop - start > 1
-                and _is_cut(x, start, stop, rate, floor)
-                and not is_rest(x, start, stop, rate)
-            ):
-                yield start, stop, "near silence"
+            if stop - start <= 1:
+                continue
+            if _is_cut(x, start, stop, rate, floor) and not is_rest(x, start, stop, rate):
+                yield Span(start, stop, NEAR_SILENCE)
+            elif _is_empty(x, start, stop, rate):
+                yield Span(start, stop, FADED)
+
+
+def _is_empty(x: Signal, start: int, stop: int, rate: int) -> bool:
+    """Whether the middle of a lull is long and deep enough to be a silence, whatever its edges are like."""
+    context, quarter = round(0.03 * rate), (stop - start) // 4
+    if start < context or stop + context > len(x) or stop - start < _SHORTEST_FADED_SECONDS * rate:
+        return False
+    around = min(x[start - context : start].var(), x[stop : stop + context].var())
+    return bool(np.mean(x[start + quarter : stop - quarter] ** 2) < around * 10 ** (-_FADED_DEPTH_DB / 10))
 
 
 def _is_cut(x: Signal, start: int, stop: int, rate: int, floor: float) -> bool:
@@ -61,13 +75,11 @@ def _is_cut(x: Signal, start: int, stop: int, rate: int, floor: float) -> bool:
     if start < context or stop + context > len(x):
         return False
     before, inside, after = x[start - context : start], x[start:stop], x[stop : stop + context]
-    depth_db = _decibels(min(before.var(), after.var()) / (np.mean(inside**2) + floor))
+    depth_db = decibels(min(before.var(), after.var()) / (np.mean(inside**2) + floor))
     slopes = [np.mean(np.diff(part) ** 2) + floor for part in (inside, before, after)]
-    empty = _decibels(min(slopes[1:]) / slopes[0]) >= 35 or (depth_db >= 40 and len(inside) >= 0.012 * rate)
+    empty = decibels(min(slopes[1:]) / slopes[0]) >= 35 or (depth_db >= 40 and len(inside) >= 0.012 * rate)
     edges = (before[-blur:], inside[:blur]), (after[:blur], inside[-blur:])
-    if empty and all(
-        _decibels(np.mean(loud**2) / (np.mean(quiet**2) + floor)) >= 20 for loud, quiet in edges
-    ):
+    if empty and all(decibels(np.mean(loud**2) / (np.mean(quiet**2) + floor)) >= 20 for loud, quiet in edges):
         return True
     entry_db = _surprise_db(x[start - context : start + blur], 2 * blur, floor)
     exit_db = _surprise_db(x[stop - blur : stop + context][::-1], 2 * blur, floor)
@@ -82,11 +94,7 @@ def _surprise_db(x: Signal, edge: int, floor: float) -> float:
     correlation[0] += 1e-7 * correlation[0] + floor
     weights = np.linalg.solve(correlation[np.abs(lags[1:, None] - lags[1:])], correlation[1:])
     error = np.convolve(x, np.r_[1, -weights], "valid") ** 2
-    return _decibels(error[-edge:].max() / (error[:-edge].mean() + floor / 4))
-
-
-def _decibels(power_ratio: float) -> float:
-    return float(10 * np.log10(max(power_ratio, 1e-30)))
+    return decibels(error[-edge:].max() / (error[:-edge].mean() + floor / 4))
 
 
 def _dips(power: Power, scale: _Scale, longest: int) -> Iterator[tuple[int, int]]:

@@ -1,0 +1,113 @@
+"""Runs of zeros too short to stand out by their length, as a bad cable or a DV deck leaves them.
+
+Audio passes through zero all the time, so a run counts only if prediction puts its samples far from there.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from cqtdiff_jax.damage.detect import prediction
+from cqtdiff_jax.damage.detect.findings import Span
+from cqtdiff_jax.damage.detect.prediction import ORDER, Mask, Signal, decibels, errors, power
+from cqtdiff_jax.damage.kinds import ZEROS
+from cqtdiff_jax.damage.runs import Runs, merge_runs, runs_of
+
+DITHER_STEPS = 8.5
+"""How far from zero noise-shaped dither takes a silence, in steps of the resolution."""
+
+_LONGEST_SECONDS = 0.0015
+_SHORTEST_DITHERED = 4
+_DITHERED_JUMP = 6  # Times the dither's reach.
+_NEIGHBOURS = 16  # Samples on each side, which show the resolution and how smooth the signal is.
+_CONTEXT = 512
+_RUNS_AT_ONCE = 1 << 14
+_LEAST_STEPS = 4  # Of the resolution: the jump into a run, or out of it.
+_LONE_BEND = 5.0  # A single zero bends the waveform this many times more than the samples around it do.
+_CHANCE_DB = 130.0  # Against a run's being chance, from which on prediction need not bear it out much.
+_EXPLAINED_DB, _LONE_DB, _UNLIKELY_DB = 22.0, 27.0, 13.0  # The error that interpolation must remove.
+_LEFT_DB = 6.0  # The errors that it may leave, over the usual ones.
+_CROWD = 12  # Runs in a row, each within the predictor's order of the last.
+
+
+def zero_runs(x: Signal, known: Mask, rate: int) -> Iterator[Span]:
+    """The runs of zeros among the `known` samples that the signal around them does not explain."""
+    size = np.abs(x)
+    step = size[::7][size[::7] > 0].min(initial=np.inf)
+    near_zero = np.flatnonzero(size <= DITHER_STEPS * step)
+    near_zero = near_zero[known[near_zero]]
+    longest = max(_LONGEST_SECONDS * rate, ORDER)
+    exact = _entered_by_a_jump(size, near_zero[size[near_zero] == 0], longest, _LEAST_STEPS * step)
+    parts = np.split(exact, range(_RUNS_AT_ONCE, len(exact), _RUNS_AT_ONCE))
+    exact = np.concatenate([part[_is_suspect(x, part)] for part in parts])
+    dithered = _entered_by_a_jump(size, near_zero, longest, _DITHERED_JUMP * DITHER_STEPS * step)
+    dithered = dithered[dithered[:, 1] - dithered[:, 0] >= _SHORTEST_DITHERED]
+    dithered = dithered[[size[start + 1 : stop - 1].any() for start, stop in dithered.tolist()]]
+    runs = merge_runs(np.concatenate([exact, dithered]))
+    usable, missing = known.copy(), size == 0
+    for start, stop in runs.tolist():
+        usable[start:stop], missing[start:stop] = False, True
+    for group in np.split(runs, 1 + np.flatnonzero(runs[1:, 0] - runs[:-1, 1] > ORDER)) if len(runs) else ():
+        first, last = int(group[0, 0]), int(group[-1, 1])
+        places = first + np.flatnonzero(missing[first:last])
+        crowded = len(group) >= _CROWD
+        if (
+            _is_pattern(x[first - 1 : last + 1], step)
+            if crowded
+            else _is_unexplained(x, usable, places, step)
+        ):
+            for start, stop in (first + runs_of(missing[first:last])).tolist():
+                yield Span(start, stop, ZEROS)
+
+
+def _entered_by_a_jump(
+    size: Signal, places: Int[np.ndarray, " _places"], longest: float, jump: float
+) -> Runs:
+    """The runs of `places` next to which the signal's magnitude is at least `jump`."""
+    starts, stops = (
+        places[np.diff(places, prepend=-2) > 1],
+        places[np.diff(places, append=len(size) + 1) > 1] + 1,
+    )
+    runs = np.stack([starts, stops], axis=1)
+    runs = runs[(starts >= ORDER) & (stops <= len(size) - ORDER) & (stops - starts <= longest)]
+    return runs[np.maximum(size[runs[:, 0] - 1], size[runs[:, 1]]) >= jump]
+
+
+def _is_suspect(x: Signal, runs: Runs) -> Bool[np.ndarray, " _runs"]:
+    """A cheap first test: several zeros, or a single one at which the waveform has a spike."""
+    around = x[runs[:, :1] + np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1)]
+    bends = np.abs(np.diff(around, 2))
+    spike = bends[:, _NEIGHBOURS - 1] > _LONE_BEND * np.median(bends, axis=1)
+    return (runs[:, 1] - runs[:, 0] > 1) | (
+        spike & (around[:, _NEIGHBOURS - 1] * around[:, _NEIGHBOURS + 1] > 0)
+    )
+
+
+def _is_pattern(part: Signal, step: float) -> bool:
+    """A crowd of runs leaves nothing to predict from, but loud audio never meets zero so often."""
+    moves, zero = np.abs(np.diff(part)), part == 0
+    edges, between = moves[zero[1:] != zero[:-1]], moves[~zero[1:] & ~zero[:-1]]
+    pulse_wave = len(np.unique(part)) < _CROWD // 2 or (len(between) > 0 and np.median(between) == 0)
+    return not pulse_wave and len(edges) > _CROWD and bool(np.median(edges) > 4 * _LEAST_STEPS * step)
+
+
+def _is_unexplained(x: Signal, usable: Mask, places: Int[np.ndarray, " _places"], step: float) -> bool:
+    near = slice(max(places[0] - _CONTEXT, 0), places[-1] + _CONTEXT)
+    x, usable, places = x[near], usable[near], places - near.start
+    start, stop = places[0], places[-1] + 1
+    clear = prediction.clear_rows(usable)
+    if clear.sum() < 4 * ORDER:
+        return False
+    a = prediction.fit(x, usable)
+    usual = errors(x, a)
+    sides = usual[:start][clear[:start]][-_CONTEXT // 2 :], usual[start:][clear[start:]][: _CONTEXT // 2]
+    variance = max(*map(power, sides), step**2 / 12)
+    part = x[start - ORDER : stop + ORDER]
+    mended = prediction.interpolated(part, places - start + ORDER, a)
+    left = errors(mended, a)
+    explained = (power(errors(part, a)) - power(left)) * len(left) / variance
+    # Each zero is a coincidence of about one in as many steps as the signal moves from sample to sample.
+    chance = len(places) * decibels(power(np.diff(mended)) / max(step**2, 1e-10 * power(x)))
+    needed = _LONE_DB if len(places) == 1 else _UNLIKELY_DB if chance > _CHANCE_DB else _EXPLAINED_DB
+    return decibels(explained) > needed and decibels(power(left) / variance) < _LEFT_DB
