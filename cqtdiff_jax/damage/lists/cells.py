@@ -2,8 +2,12 @@
 
 import math
 import re
+import string
 from collections.abc import Iterable
 from typing import NamedTuple
+
+LONGEST_NUMBER = 64
+"""In characters, with its unit."""
 
 _COLUMNS = {
     "start": ("start", "begin", "beginning", "onset", "from", "in", "tmin", "t0"),
@@ -12,8 +16,8 @@ _COLUMNS = {
     "file": ("file", "filename", "path", "filepath", "recording", "audio", "audiofile", "beginfile"),
     "channel": ("channel", "channels", "chan", "ch"),
     "label": ("label", "name", "description", "comment", "note", "notes"),
-    "low": ("low", "lowfreq", "lowfrequency", "fmin"),
-    "high": ("high", "highfreq", "highfrequency", "fmax"),
+    "low": ("low", "lowfreq", "lowfrequency", "fmin", "extentstart"),
+    "high": ("high", "highfreq", "highfrequency", "fmax", "extentend"),
 }
 _UNITS = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), "s"),
@@ -25,10 +29,11 @@ _UNITS = {
     "khz": "kHz",
 }
 _SECONDS_IN = {"s": 1.0, "ms": 0.001, "min": 60.0}
+UNIT_PATTERN = r"(?i:m?s|m?secs?|(?:milli)?seconds?|samples?|mins?|minutes)"
+_LATEST_TIME = 1e15  # In any unit. Sums of such times stay finite, and whole numbers exact.
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _GROUPED = re.compile(r"[1-9]\d{0,2}([., '’])\d{3}(\1\d{3})*")
 _CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d\d?(?:[.,]\d*)?)")
-_WITH_UNIT = re.compile(r"(.*?) ?([a-z]*)", re.IGNORECASE | re.DOTALL)
 
 
 class CellError(ValueError):
@@ -52,13 +57,17 @@ class Time(NamedTuple):
 
 def parse_column(name: str) -> Column | None:
     """What a heading such as "Start time (ms)", "gap_end" or "fileName" stands for."""
-    name = re.sub(r"\b[hms]+(:[ms]+)+([.,]\w+)?", "", name, flags=re.IGNORECASE)  # as in "start (m:ss.mmm)"
+    name = re.sub(
+        r"\b[hms]+(:[ms]+)+([.,]\w+)?", "", name[:100], flags=re.IGNORECASE
+    )  # as in "start (m:ss.mmm)"
     for spaced in (name, re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)):
         words = re.findall(r"[^\W_]+", spaced.casefold())
         unit = _UNITS[words.pop()] if len(words) > 1 and words[-1] in _UNITS else None
         if unit and len(words) > 1 and words[-1] == "in":
             words.pop()
         key = re.sub("^(gap|dropout|region)|^time|time$|number$", "", "".join(words))
+        if words == ["time"]:
+            return Column("time", unit)
         for role, names in _COLUMNS.items():
             if key in names:
                 return Column(role, unit)
@@ -67,7 +76,7 @@ def parse_column(name: str) -> Column | None:
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
     """The marks that some cell uses in a way that can't be a separator of thousands."""
-    numbers = (re.sub(r"[a-zA-Z ]+$", "", cell) for cell in cells)
+    numbers = (cell.rstrip(string.ascii_letters + " ") for cell in cells if cell)
     return {
         marks[-1] for text in numbers if (marks := re.findall("[.,]", text)) and not _GROUPED.fullmatch(text)
     }
@@ -97,11 +106,15 @@ def parse_number(text: str, marks: set[str], usually_whole: bool = False) -> flo
 
 
 def _split_unit(text: str) -> tuple[str, str | None]:
-    match = _WITH_UNIT.fullmatch(text)
-    return (match[1], _UNITS[match[2].lower()]) if match and match[2].lower() in _UNITS else (text, None)
+    if len(text) > LONGEST_NUMBER:
+        raise CellError(f"{text[:40]!r}… is too long for a number; check the list's delimiters and quotes")
+    number = text.rstrip(string.ascii_letters)
+    unit = _UNITS.get(text[len(number) :].lower())
+    return (number.removesuffix(" "), unit) if unit else (text, None)
 
 
 def parse_time(text: str, unit: str | None, marks: set[str]) -> Time:
+    number, own_unit = _split_unit(text)
     if clock := _CLOCK.fullmatch(text):
         hours, minutes, seconds = (float(part.replace(",", ".")) for part in clock.groups("0"))
         if seconds >= 60 or (clock[1] and minutes >= 60):
@@ -109,7 +122,6 @@ def parse_time(text: str, unit: str | None, marks: set[str]) -> Time:
         return Time(3600 * hours + 60 * minutes + seconds)
     if ":" in text:
         raise CellError(f"{text[:40]!r} is not m:ss.mmm or h:mm:ss.mmm; write it so, or as seconds")
-    number, own_unit = _split_unit(text)
     unit = own_unit or unit or "s"
     if unit == "samples":
         value = parse_number(re.sub(r"\D", "", number) if _GROUPED.fullmatch(number) else number, marks)
@@ -119,7 +131,17 @@ def parse_time(text: str, unit: str | None, marks: set[str]) -> Time:
         raise CellError(f"times in {unit} are not understood; give seconds, ms or samples")
     if value < 0:
         raise CellError(f"{text} is negative; times count from the start of the recording")
+    if value > _LATEST_TIME:
+        raise CellError(f"{text} is past the end of any recording; give seconds, ms or samples")
     return Time(samples=value) if unit == "samples" else Time(value * _SECONDS_IN[unit])
+
+
+def parse_hertz(text: str, unit: str | None, marks: set[str]) -> float:
+    number, own_unit = _split_unit(text)
+    if own_unit not in (None, "Hz", "kHz") or not any(map(str.isdecimal, number)):
+        raise CellError(f"{text!r} is not a frequency; write it as 2500 or 2.5kHz")
+    in_kilohertz = (own_unit or unit) == "kHz"
+    return parse_number(number, marks, usually_whole=not in_kilohertz) * (1000 if in_kilohertz else 1)
 
 
 def parse_band(
@@ -128,10 +150,8 @@ def parse_band(
     """An empty bound is open, and so is -1, as Audacity writes it."""
     bounds = []
     for text, unit, open_bound in zip((low, high), units, (0.0, math.inf), strict=True):
-        number, own_unit = _split_unit(text)
-        in_kilohertz = (own_unit or unit) == "kHz"
-        value = parse_number(number, marks, usually_whole=not in_kilohertz) if text else -1
-        bounds.append(open_bound if value < 0 else value * (1000 if in_kilohertz else 1))
+        value = parse_hertz(text, unit, marks) if text else -1
+        bounds.append(open_bound if value < 0 else value)
     if bounds[0] >= bounds[1]:
         raise CellError(f"the band from {low} to {high} is empty; give the low frequency, then a higher one")
     return None if bounds == [0, math.inf] else (bounds[0], bounds[1])

@@ -1,4 +1,4 @@
-"""Lists of gaps: Audacity labels, CSV, TSV, and the regions marked in a WAV file."""
+"""Lists of gaps: Audacity labels, CSV, TSV, other editors' exports, and the regions marked in a WAV file."""
 
 import math
 import os
@@ -7,41 +7,25 @@ import unicodedata
 import warnings
 from collections.abc import Iterable
 from pathlib import Path, PurePosixPath
-from typing import NamedTuple
 
 from cqtdiff_jax.audio import open_audio
 from cqtdiff_jax.audio.markers import read_markers
 from cqtdiff_jax.audio.recording import unreadable
 from cqtdiff_jax.damage.gaps import Gap
-from cqtdiff_jax.damage.lists.cells import (
-    CellError,
-    Time,
-    decimal_marks,
-    parse_band,
-    parse_channel,
-    parse_time,
-)
-from cqtdiff_jax.damage.lists.tables import LineError, Row, Table, decode_text, parse_table
+from cqtdiff_jax.damage.lists.cells import CellError, Time
+from cqtdiff_jax.damage.lists.entries import Entry, entries_of, split_label
+from cqtdiff_jax.damage.lists.rows import LineError
+from cqtdiff_jax.damage.lists.tables import decode_text, parse_table
 from cqtdiff_jax.errors import InputError
 
-_LARGEST_LIST_BYTES = 100_000_000
-_CHANNEL_IN_LABEL = re.compile(r"\s*\(channel (\d+)\)|^channel (\d+)$", re.IGNORECASE)
-_NUMERIC_ROLES = ("start", "end", "duration", "low", "high")
-
-
-class _Entry(NamedTuple):
-    line: int
-    start: Time
-    end: Time
-    channel: int | None = None
-    label: str = ""
-    band: tuple[float, float] | None = None
+MAX_BYTES = 50_000_000
+_SAMPLE_BYTES = 4096  # enough to tell text from audio
 
 
 class GapList:
     """The gaps that `read_gap_list` found, for one recording or for several."""
 
-    def __init__(self, path: Path, entries: dict[str, list[_Entry]]) -> None:
+    def __init__(self, path: Path, entries: dict[str, list[Entry]]) -> None:
         self._path = path
         self._entries = entries  # by the cell in the file column; "" where the list has none
         self._by_last_part: dict[str, list[str]] = {}
@@ -66,11 +50,11 @@ class GapList:
             for name in self._names_for(path):
                 if os.path.abspath(other := fitted.setdefault(name, path)) != os.path.abspath(path):
                     raise InputError(
-                        f"{self._path}: {name} could be {other} or {path}; add its folder and suffix"
+                        f"{self._path}: {name:.200} could be {other} or {path}; add its folder and suffix"
                     )
         unused = [name for name, entries in self._entries.items() if name and entries and name not in fitted]
         if unused:
-            first = f"{self._path}, line {self._entries[unused[0]][0].line}: {unused[0]}"
+            first = f"{self._path}, line {self._entries[unused[0]][0].line}: {unused[0]:.200}"
             if not fitted:
                 raise InputError(
                     f"{first} is none of the recordings, nor is any other name; correct the names"
@@ -85,7 +69,8 @@ class GapList:
         fits = {
             name: self._fit(name, path, parts) for key in keys for name in self._by_last_part.get(key, ())
         }
-        return [name for name, fit in fits.items() if 0 < fit == max(fits.values())]
+        best = max(fits.values(), default=0)
+        return [name for name, fit in fits.items() if 0 < fit == best]
 
     def _fit(self, name: str, path: Path, parts: list[str]) -> float:
         """How many of the last parts of the path `name` gives; 0 if it means another file."""
@@ -112,27 +97,54 @@ def _parts(name: str) -> list[str]:
 
 
 def read_gap_list(path: str | os.PathLike[str]) -> GapList:
-    """Read Audacity labels, CSV, TSV, or a WAV file's regions. An error names the line and the cause."""
+    """Read a list in any format of docs/gaps.md. An error names the line and the cause."""
     path = Path(path)
+    text = _text(path)
+    if text is None:
+        return GapList(path, {"": _regions(path)})
+    try:
+        table = parse_table(text)
+        entries = entries_of(table)
+    except LineError as error:
+        raise InputError(f"{path}, line {error.line}: {error}") from None
+    if table.points:
+        _skip_points(path, len(table.points), any(entries.values()), f", line {table.points[0]}")
+    elif not any(entries.values()):
+        warnings.warn(f"{path} holds no gaps", stacklevel=2)
+    return GapList(path, entries)
+
+
+def _text(path: Path) -> str | None:
+    """None for a WAV file."""
     try:
         with open(path, "rb") as file:
-            data = file.read(12)
-            if data[8:] == b"WAVE":
-                return GapList(path, {"": _regions(path)})
-            data += file.read(_LARGEST_LIST_BYTES)
+            data = file.read(_SAMPLE_BYTES)
+            if data[8:12] == b"WAVE":
+                return None
+            too_large = os.fstat(file.fileno()).st_size > MAX_BYTES
+            data += b"" if too_large else file.read(MAX_BYTES)  # A pipe has no size.
     except OSError as error:
         raise unreadable(path, error) from None
     if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a spreadsheet; save it as CSV")
-    text = decode_text(data) if len(data) < _LARGEST_LIST_BYTES else None
+    text = decode_text(data)
     if text is None:
         raise InputError(
             f"{path} is not a gap list; give Audacity labels, CSV, TSV, or a WAV file with regions"
         )
-    try:
-        return GapList(path, _entries(parse_table(text)))
-    except LineError as error:
-        raise InputError(f"{path}, line {error.line}: {error}") from None
+    if too_large or len(data) > MAX_BYTES:
+        raise InputError(
+            f"{path} is over a list's limit of {MAX_BYTES // 10**6} MB; split it, and run each part"
+        )
+    return text
+
+
+def _skip_points(path: Path, count: int, has_regions: bool, where: str = "") -> None:
+    points = f"{count} point marker{'s' * (count > 1)}"
+    fix = "mark each gap as a region, with a start and an end"
+    if not has_regions:
+        raise InputError(f"{path} has {points} but no regions; {fix}")
+    warnings.warn(f"{path}{where}: skipped {points}; {fix}", stacklevel=3)
 
 
 def format_labels(gaps: Iterable[Gap]) -> str:
@@ -142,6 +154,8 @@ def format_labels(gaps: Iterable[Gap]) -> str:
         label = " ".join(gap.label.split())
         if gap.channel is not None:
             label = f"{label} (channel {gap.channel + 1})".lstrip()
+        if label.startswith('"'):
+            label = '"{}"'.format(label.replace('"', '""'))
         lines.append(f"{gap.start:.6f}\t{gap.end:.6f}\t{label}\n")
         if gap.band is not None:
             low, high = gap.band
@@ -149,70 +163,22 @@ def format_labels(gaps: Iterable[Gap]) -> str:
     return "".join(lines)
 
 
-def _regions(path: Path) -> list[_Entry]:
+def _regions(path: Path) -> list[Entry]:
     with open_audio(path) as recording:
         rate = recording.sample_rate
     markers = read_markers(path)
-    entries: list[_Entry] = []
+    entries: list[Entry] = []
     for start, frames, text in markers:
         if frames:
             try:
-                label, channel = _split_label(text)
+                label, channel = split_label(text)
             except CellError as error:
-                raise InputError(f"{path}, region {text!r}: {error}") from None
+                raise InputError(f"{path}, region {text[:40]!r}: {error}") from None
             entries.append(
-                _Entry(len(entries), Time(start / rate), Time((start + frames) / rate), channel, label)
+                Entry(len(entries), Time(start / rate), Time((start + frames) / rate), channel, label)
             )
-    if not entries:
-        found = f"{len(markers)} point markers but no regions" if markers else "no region markers"
-        raise InputError(f"{path} has {found}; mark each gap as a region, with a start and an end")
+    if not markers:
+        raise InputError(f"{path} has no region markers; mark each gap as a region, with a start and an end")
+    if len(entries) < len(markers):
+        _skip_points(path, len(markers) - len(entries), bool(entries))
     return entries
-
-
-def _split_label(text: str) -> tuple[str, int | None]:
-    match = _CHANNEL_IN_LABEL.search(text)
-    return (
-        (text.replace(match[0], "").strip(), parse_channel(match[1] or match[2])) if match else (text, None)
-    )
-
-
-def _entries(table: Table) -> dict[str, list[_Entry]]:
-    marks = decimal_marks(row.cells.get(role, "") for row in table.rows for role in _NUMERIC_ROLES)
-    entries: dict[str, list[_Entry]] = {}
-    for row in table.rows:
-        has_times = any(row.cells.get(role) for role in ("start", "end", "duration"))
-        if has_times and row.cells.get("file") == "":
-            raise LineError(row.line, "the file is missing; name the recording in every row")
-        listed = entries.setdefault(row.cells.get("file", ""), [])
-        if has_times:
-            try:
-                listed.append(_entry(row, table.units, marks))
-            except CellError as error:
-                raise LineError(row.line, str(error)) from None
-    return entries
-
-
-def _entry(row: Row, units: dict[str, str | None], marks: set[str]) -> _Entry:
-    cells = row.cells
-    second = "end" if cells.get("end") else "duration"
-    if not cells["start"] or not cells.get(second):
-        if cells["start"]:
-            parse_time(cells["start"], units.get("start"), marks)  # a line of prose gets the better message
-        raise CellError(
-            f"the {'end' if cells['start'] else 'start'} is missing; give both, or remove the line"
-        )
-    start, end = (parse_time(cells[role], units.get(role), marks) for role in ("start", second))
-    if second == "duration":
-        end = Time(start.seconds + end.seconds, start.samples + end.samples)
-    if start == end:
-        raise CellError(f"the gap at {cells['start']} has no length; give it a later end, or remove it")
-    if end.seconds <= start.seconds and end.samples <= start.samples:
-        fix = "swap them, or name the second column 'duration' if it is one"
-        raise CellError(f"the end {cells[second]} is before the start {cells['start']}; {fix}")
-    label, channel = _split_label(cells.get("label", ""))
-    if cells.get("channel"):
-        channel = parse_channel(cells["channel"])
-    band = parse_band(
-        cells.get("low", ""), cells.get("high", ""), (units.get("low"), units.get("high")), marks
-    )
-    return _Entry(row.line, start, end, channel, label, band)

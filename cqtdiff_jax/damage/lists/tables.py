@@ -1,37 +1,38 @@
 """From the bytes of a gap list to rows of named cells, however it was saved."""
 
 import codecs
-import csv
 import re
 import unicodedata
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from cqtdiff_jax.audio.reading import AUDIO_SUFFIXES
-from cqtdiff_jax.damage.lists.cells import CellError, Column, parse_column
+from cqtdiff_jax.damage.lists import exports
+from cqtdiff_jax.damage.lists.cells import Column, parse_column
+from cqtdiff_jax.damage.lists.headerless import (
+    headerless_table,
+    is_like_a_gap,
+    name_the_bad_time,
+    starts_with_times,
+)
+from cqtdiff_jax.damage.lists.rows import (
+    DELIMITERS,
+    NEEDS_HEADER,
+    LineError,
+    Row,
+    Table,
+    is_blank,
+    is_comment,
+    split,
+)
 
-_DELIMITERS = "\t;,|"
-_TIME = r"[-+−]?[.,]?\d[\d.,:eE+-]*"
-_STARTS_WITH_TIMES = re.compile(rf'[\s;,"]*{_TIME}( ?m?s)?"?\s*[\s;,|]\s*"?{_TIME}( ?m?s)?([\s;,|"]|$)')
-_NEEDS_HEADER = "add a first row that names the columns, such as start,end"
-
-
-class LineError(CellError):
-    def __init__(self, line: int, message: str) -> None:
-        super().__init__(message)
-        self.line = line
-
-
-class Row(NamedTuple):
-    line: int
-    cells: dict[str, str]
-    """By the role of the column: start, end, duration, file, channel, label, low or high."""
-
-
-class Table(NamedTuple):
-    rows: list[Row]
-    units: dict[str, str | None]
-    """The unit that each column's heading gives, by role."""
+MAX_LINES = 500_000
+MAX_LINE_LENGTH = 10_000
+_MAX_LINES_ABOVE = 200  # that are tried as the header
+_MAX_COLUMNS = 500  # that are tried for a role
+_MAX_LINES_IN_A_CELL = 100
+# Bytes that aren't UTF-8 are cp1252. Lists that were pasted together hold both.
+_CLEANED = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+_CLEANED |= dict.fromkeys(map(ord, "\ufeff\u200b"), "")
 
 
 def decode_text(data: bytes) -> str | None:
@@ -48,51 +49,52 @@ def decode_text(data: bytes) -> str | None:
         text = data.decode(encoding, errors="surrogateescape").rstrip("\0\x1a")
     except UnicodeDecodeError:
         return None
-    # Bytes that aren't UTF-8 are cp1252. Lists that were pasted together hold both.
-    text = re.sub("[\udc80-\udcff]", lambda c: bytes([ord(c[0]) - 0xDC00]).decode("cp1252", "replace"), text)
-    return None if re.search("[\0-\x08]", text) else re.sub("[\ufeff\u200b]", "", text)
+    return None if re.search("[\0-\x08]", text) else text.translate(_CLEANED)
 
 
 def parse_table(text: str) -> Table:
-    """A table with a header; failing that, rows of start, end and label, as Audacity writes them."""
-    lines = re.split(r"\r\n|\r|\n", re.sub("[\xa0\u202f\u2009]", " ", unicodedata.normalize("NFC", text)))
-    for index, line in enumerate(lines):
-        if _STARTS_WITH_TIMES.match(line) and not _has_header(lines[index + 1 : index + 4]):
-            return Table(list(_label_rows(lines, index)), {})
-        if header := _header(line):
+    """A table with a header, or RX's markers; failing those, rows that start with times."""
+    lines = _lines(text)
+    written = [index for index, line in enumerate(lines) if line.strip(' "' + DELIMITERS)]
+    comments = 0
+    for tried, index in enumerate(written):
+        line = lines[index]
+        comments += is_comment(line)
+        if tried - comments > _MAX_LINES_ABOVE:
+            break
+        if exports.is_rx(line):
+            return exports.rx_table(lines, index)
+        if starts_with_times(line) and not _is_title(line, lines[index + 1 : index + 4]):
+            return headerless_table(lines, index)
+        if (comments <= _MAX_LINES_ABOVE or not is_comment(line)) and (header := _header(line)):
             return _named_rows(lines, index, *header)
     for number, line in enumerate(lines, 1):
-        if not _is_blank(line):
-            raise LineError(number, f"found no columns for start and end (or duration); {_NEEDS_HEADER}")
+        if not is_blank(line):
+            name_the_bad_time(number, line)
+            raise LineError(number, f"found no columns for start and end (or duration); {NEEDS_HEADER}")
     return Table([], {})
 
 
-def _is_blank(line: str) -> bool:
-    return not line.strip(' "' + _DELIMITERS) or _is_comment(line)
+def _lines(text: str) -> list[str]:
+    lines = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\n").split("\n", MAX_LINES)
+    if len(lines) > MAX_LINES:
+        raise LineError(MAX_LINES + 1, f"a list may have {MAX_LINES:,} lines; split it, and run each part")
+    if max(map(len, lines)) > MAX_LINE_LENGTH:
+        number = next(number for number, line in enumerate(lines, 1) if len(line) > MAX_LINE_LENGTH)
+        raise LineError(number, f"a line may have {MAX_LINE_LENGTH:,} characters; give one gap on each")
+    return [re.sub("[\xa0\u202f\u2009]", " ", unicodedata.normalize("NFC", line)) for line in lines]
 
 
-def _is_comment(line: str) -> bool:
-    """A row may start with "#" too: a spreadsheet's #VALUE!, or a recording named "#1.wav"."""
-    return line.lstrip(' "').startswith("#") and not re.search(r'[\t;,|]"?\d', line)
-
-
-def _split(line: str, delimiter: str) -> list[str]:
-    try:
-        cells = next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True), [])
-    except csv.Error:
-        cells = line.split(delimiter)
-    return [cell.strip() for cell in cells]
-
-
-def _has_header(lines: list[str]) -> bool:
-    """Whether a header comes before any more times: then the line above was a title, such as a date."""
-    first = next((line for line in lines if not _is_blank(line)), "")
-    return not _STARTS_WITH_TIMES.match(first) and _header(first) is not None
+def _is_title(line: str, following: list[str]) -> bool:
+    """Whether a line of numbers, such as a date, has a header under it."""
+    below = next((other for other in following if not is_blank(other)), "")
+    return not is_like_a_gap(line) and not starts_with_times(below) and _header(below) is not None
 
 
 def _header(line: str) -> tuple[str, list[Column | None]] | None:
-    for delimiter in _DELIMITERS + " ":
-        columns = [parse_column(name) for name in _split(line[:5000], delimiter)]
+    for delimiter in DELIMITERS + " ":
+        names = split(line, delimiter)[:_MAX_COLUMNS]
+        columns = _time_as_start(exports.sonic_columns(names, [parse_column(name) for name in names]))
         roles = {column.role for column in columns if column}
         # Prose in a title, such as "gaps from start to end", is no header.
         if (
@@ -104,70 +106,65 @@ def _header(line: str) -> tuple[str, list[Column | None]] | None:
     return None
 
 
+def _time_as_start(columns: list[Column | None]) -> list[Column | None]:
+    """A column called "time" is the start only where no other is: it may as well hold the time of day."""
+    roles = [column and column.role for column in columns]
+    return [
+        column if role != "time" else None if "start" in roles else column and Column("start", column.unit)
+        for column, role in zip(columns, roles, strict=True)
+    ]
+
+
 def _named_rows(lines: list[str], index: int, delimiter: str, columns: list[Column | None]) -> Table:
-    names = _split(lines[index], delimiter)
+    names = split(lines[index], delimiter)
     places: dict[str, int] = {}
     for place, column in enumerate(columns):
         if column and places.setdefault(column.role, place) != place and column.role != "label":
-            both = f"{names[places[column.role]]!r} and {names[place]!r}"
+            both = f"{names[places[column.role]][:40]!r} and {names[place][:40]!r}"
             raise LineError(index + 1, f"both {both} could be the {column.role}; rename or remove one")
-    rows: list[Row] = []
+    rows, points, from_reaper = list[Row](), [], exports.is_reaper(names[:_MAX_COLUMNS])
     for number, cells in _records(lines, index + 1, delimiter):
         if cells[: len(names)] == names:  # two lists joined
             continue
         if any(cells[len(names) :]):
             fix = "put quotes around cells with commas, or use decimal points"
             raise LineError(number, f"it has more cells than the header's {len(names)}; {fix}")
-        cells += [""] * len(names)
-        named = next(
-            (i for i, cell in enumerate(cells) if cell.lower().endswith(tuple(AUDIO_SUFFIXES))), None
-        )
-        if "file" not in places and named is not None and not rows:
-            cause = f"the column {names[named]!r} seems to name recordings"
-            raise LineError(
-                number, f"{cause}; call it 'file', or remove it if every gap is in every recording"
-            )
-        rows.append(Row(number, {role: cells[place] for role, place in places.items()}))
-    return Table(rows, {column.role: column.unit for column in columns if column})
+        cells += [""] * (len(columns) - len(cells))
+        row = Row(number, {role: cells[place] for role, place in places.items()})
+        if from_reaper and exports.is_reaper_point(cells[names.index("#")], row):
+            points.append(number)
+            continue
+        if not (rows or "file" in places):
+            _refuse_recordings(number, names, cells)
+        rows.append(row)
+    if from_reaper:
+        exports.check_reaper_unit(rows)
+    if has_boxes := "extent end" in map(str.lower, names):
+        exports.check_sonic_extents(rows)
+    units = {column.role: column.unit for column in columns if column}
+    return Table(rows, units, tuple(points), "." if has_boxes else "")
+
+
+def _refuse_recordings(line: int, names: list[str], cells: list[str]) -> None:
+    for name, cell in zip(names, cells, strict=False):
+        if cell.lower().endswith(tuple(AUDIO_SUFFIXES)):
+            fix = "call it 'file', or remove it if every gap is in every recording"
+            raise LineError(line, f"the column {name[:40]!r} seems to name recordings; {fix}")
 
 
 def _records(lines: list[str], index: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     """Rows from line `index` on, with their line numbers. A quoted cell may hold line breaks."""
-    cell_start = rf'(?:^|{re.escape(delimiter)}) *"'
-    open_quote = re.compile(rf'{cell_start}(?:[^"]|"")*\Z')
-    closed_cells = re.compile(rf'{cell_start}(?:[^"]|"")*+"')
+    cell_start = rf'(?:^|{re.escape(delimiter)}) {{0,100}}+"'
+    open_quote = re.compile(rf'{cell_start}(?:[^"]++|"")*+\Z')
+    closed_cells = re.compile(rf'{cell_start}(?:[^"]++|"")*+"')
     while index < len(lines):
         number, record = index + 1, lines[index]
         index += 1
-        if _is_comment(record) and not re.search(rf"{re.escape(delimiter)} +\d", record):
+        if is_comment(record) and not re.search(rf"{re.escape(delimiter)} {{1,100}}+\d", record):
             continue
         while '"' in record and open_quote.search(closed_cells.sub(delimiter, record)):
-            if index == len(lines) or index - number > 100:
+            if index == len(lines) or index - number > _MAX_LINES_IN_A_CELL or len(record) > MAX_LINE_LENGTH:
                 raise LineError(number, "a quote is opened and never closed; close or remove it")
             record, index = f"{record} {lines[index]}", index + 1
-        if any(cells := _split(record, delimiter)):
+        if any(cells := split(record, delimiter)):
             yield number, cells
-
-
-def _label_rows(lines: list[str], first: int) -> Iterator[Row]:
-    times = re.match(rf'[\s"]*{_TIME}( ?m?s)?"? *([\t;|])', lines[first])
-    delimiter = times[2] if times else "," if re.match(r'[^ ]* *, *"?[\d.]', lines[first].strip()) else " "
-    for number, line in enumerate(lines[:first], 1):
-        if not _is_blank(line) and delimiter != " " and sum(map(bool, _split(line, delimiter))) > 1:
-            raise LineError(number, f"it has neither times nor columns for start and end; {_NEEDS_HEADER}")
-    previous = None
-    for number, line in enumerate(lines[first:], first + 1):
-        if _is_blank(line):
-            continue
-        cells = [*_split(line, delimiter), "", ""]
-        if cells[0] == "\\":  # Audacity's second line for a spectral selection
-            if previous is None or "low" in previous.cells:
-                raise LineError(number, "these frequencies follow no label; remove the line")
-            previous.cells.update(low=cells[1], high=cells[2])
-            continue
-        if delimiter != "\t" and re.fullmatch(_TIME, cells[2]):
-            raise LineError(
-                number, f"it has more than two numbers, which could be several things; {_NEEDS_HEADER}"
-            )
-        previous = Row(number, {"start": cells[0], "end": cells[1], "label": " ".join(cells[2:]).strip()})
-        yield previous

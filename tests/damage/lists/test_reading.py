@@ -10,17 +10,9 @@ from hypothesis import strategies as st
 from cqtdiff_jax.audio import write_audio
 from cqtdiff_jax.audio.chunks import pack_chunk
 from cqtdiff_jax.damage.gaps import Gap
+from cqtdiff_jax.damage.lists import tables
 from cqtdiff_jax.damage.lists.reading import format_labels, read_gap_list
 from cqtdiff_jax.errors import InputError
-
-
-@pytest.fixture
-def read(tmp_path):
-    def run(content):
-        (tmp_path / "gaps.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_gap_list(tmp_path / "gaps.csv")
-
-    return run
 
 
 @pytest.mark.parametrize(
@@ -36,6 +28,16 @@ def read(tmp_path):
         "END;Who;Start\n1,75;me;1,5\n;;\n\n84;you;83,25\n",
         'From start to end,,\n,,\n"Start time (s)","End",note\n"1,5","1,75","a,\nb"\n"83,25",84,\n',
         "2024 03 01\nstart,end\n1.5,1.75\n83.25,84\n",
+        "01.03.2024 14:30\nstart,end\n1.5,1.75\n83.25,84\n",
+        "Tape 3\n1.5 1.75\n83.25 84\n",
+        "Version 1.2\n1.5\t1.75\n83.25\t84\n",
+        "1.5\t1.75\t1\n83.25\t84\t2\n",
+        "1.500000\t1.750000\t0.9\n83.250000\t84.000000\t0.75\n",
+        "1500 msec\t1.75 seconds\n83.25\t1.4 min\n",
+        "1.5 s,1.75 s\n83.25 s,84 s\n",
+        "time,duration\n1.5,0.25\n83.25,0.75\n",
+        "time,start,end\n14:30,1.5,1.75\n14:31,83.25,84\n",
+        "start,end,length\n1.5,1.75,250\n83.25,84,33075\n",
         "sep=;\nstart;end\n0:01,500;0:01,750\n1:23,25;00:01:24\n",
         "#,Name,Start (m:ss.mmm),End,Length\nR1,,0:01.500,0:01.750,0.25\nR2,,1:23.250,1:24.000,0:00.750\n",
         "# start\tduration_ms\n1.5 s\t250\n83250 ms\t7.5e2\n",
@@ -70,8 +72,9 @@ def test_separators_of_thousands(read, cells, seconds):
 
 
 @pytest.mark.parametrize("text", ["", "\n", "start,end\n", "# none\n", codecs.BOM_UTF8])
-def test_an_empty_list_has_no_gaps(read, text):
-    assert read(text).for_file("a.wav") == []
+def test_an_empty_list_has_no_gaps_and_says_so(read, text):
+    with pytest.warns(UserWarning, match="holds no gaps"):
+        assert read(text).for_file("a.wav") == []
 
 
 @pytest.mark.parametrize(
@@ -92,7 +95,18 @@ def test_an_empty_list_has_no_gaps(read, text):
         ("start_frame,end_frame\n1,2\n", "line 2: times in frames"),
         ("start,begin,end\n1,2,3\n", "line 1: both 'start' and 'begin'"),
         ("Ende;Anfang\n2;3\n", "line 1: .*names the columns"),
-        ("l.5\t2\n3\t4\n", "line 1: .*neither times"),
+        ("Anfang\tEnde\n3\t4\n", "line 1: .*neither times"),
+        ("l.5\t2\n3\t4\n", "line 1: 'l.5' is not a number"),
+        ("n/a\t1.520000\ta\n3.000000\t3.050000\tb\n", "line 1: 'n/a' is not a number"),
+        ("n/a\t1.520000\ta\n", "line 1: 'n/a' is not a number"),
+        ("1.5,soon\n3,4\n", "line 1: 'soon' is not a number"),
+        ("n/a 1.52 a\n3 4 b\n", "line 1: 'n/a' is not a number"),
+        ("\t1.52\ta\n3\t4\tb\n", "line 1: the start is missing"),
+        ("1.5\n3\t4\n", "line 1: '1.5' is not a start and an end"),
+        ("1.5-1.52 click\n3 4\n", "line 1: .* is not a start and an end"),
+        ("1.5,1.52\nstart,end\n3,4\n", "line 2: 'start' is not a number"),
+        ("start,end\n1,1e300\n", "line 2: 1e300 is past the end"),
+        ("start,end,low,high\n1,2,40 ms,50\n", "line 2: '40 ms' is not a frequency"),
         ("1\t2\n#VALUE!\t4\n", "line 2: '#VALUE!' is not a number"),
         ("a.wav,1,2\n", "line 1: .*names the columns"),
         ("start,end,channel\n1,2,1\n3,4,0\n", "line 3: channels are counted from 1"),
@@ -108,6 +122,39 @@ def test_an_empty_list_has_no_gaps(read, text):
 def test_errors_name_the_line_and_the_cause(read, text, message):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "one", "other"),
+    [
+        ("1.5\t2\t0.02\tdropout\n3\t4\t0.05\tdropout\n", "from 1.5 to 2", "from 1.5 for 0.02"),
+        ("1.5\t2\t0.02\n", "from 1.5 to 2", "from 1.5 for 0.02"),
+        ("1.500000\t2.000000\t0.020000\n", "from 1.500000 to 2.000000", "from 1.500000 for 0.020000"),
+        ("1.5;2;0.02\n", "from 1.5 to 2", "from 1.5 for 0.02"),
+        ("1\t1.5\t1.52\tclick\n2\t3\t3.05\t\n", "from 1 to 1.5", "from 1.5 to 1.52"),
+        ("66150\t70000\t882\n", "from 66150 to 70000", "from 66150 for 882"),
+        ("1,5,2,5\n", "from 1 to 5", "from 1.5 to 2.5"),
+        ("start,end,duration\n1.5,2,0.02\n", "from 1.5 to 2", "from 1.5 for 0.02"),
+        ("1.500000000\t2\tclick\n", "gap from 1.500000000 to 2", "point at 1.500000000 with the value 2"),
+        ("#,Name,Start,End,Length\nR1,,45,46,1\n", "seconds 45 to 46", "video frames 45 to 46"),
+    ],
+)
+def test_what_could_mean_two_things_is_refused_with_both(read, text, one, other):
+    with pytest.raises(InputError, match=f"could be .*{one}.* or .*{other}"):
+        read(text)
+
+
+def test_a_list_past_a_limit_is_refused_before_any_row_is_read(read, tmp_path, monkeypatch):
+    monkeypatch.setattr(tables, "starts_with_times", lambda line: pytest.fail("it was read"))
+    with pytest.raises(InputError, match="line 500001: a list may have 500,000 lines"):
+        read("1\t2\n" * 500_001)
+    with pytest.raises(InputError, match="line 2: a line may have 10,000 characters"):
+        read("1\t2\n3\t4\t" + "x" * 10_000)
+    with open(tmp_path / "large.txt", "wb") as file:
+        file.write(b"1\t2\n" * 2000)
+        file.truncate(50_000_001)
+    with pytest.raises(InputError, match="limit of 50 MB"):
+        read_gap_list(tmp_path / "large.txt")
 
 
 def test_channels_count_from_one(read):
@@ -163,7 +210,7 @@ def test_a_file_column_serves_a_batch(read):
     start=st.integers(0, 192000 * 36000),
     frames=st.integers(1, 192000),
     channel=st.none() | st.integers(0, 63),
-    label=st.sampled_from(["", "silence", "a (b)", "12", "start,end"]),
+    label=st.sampled_from(["", "silence", "a (b)", "12", "0.5", "start,end", '"a" b', '7"', "#1", "\\"]),
     band=st.sampled_from([None, (20.5, 300.0), (100.0, math.inf)]),
 )
 def test_labels_come_back_to_the_sample(tmp_path_factory, start, frames, channel, label, band):
@@ -183,11 +230,13 @@ def test_regions_of_a_wav_file(tmp_path):
     notes += pack_chunk(b"labl", b"\2\0\0\0click (channel 1)\0")
     with open(tmp_path / "a.wav", "ab") as file:
         file.write(pack_chunk(b"cue ", b"\2\0\0\0" + points) + pack_chunk(b"LIST", b"adtl" + notes))
-    assert read_gap_list(tmp_path / "a.wav").for_file("b.wav") == [Gap(0.5, 0.625, 0, "click")]
+    with pytest.warns(UserWarning, match="skipped 1 point marker;"):
+        assert read_gap_list(tmp_path / "a.wav").for_file("b.wav") == [Gap(0.5, 0.625, 0, "click")]
 
 
 def test_markers_of_real_programs(shared_audio):
-    gaps = read_gap_list(shared_audio / "formats/wavinfo_izotope_rx_cues.wav").for_file("a.wav")
+    with pytest.warns(UserWarning, match="skipped 1 point marker;"):
+        gaps = read_gap_list(shared_audio / "formats/wavinfo_izotope_rx_cues.wav").for_file("a.wav")
     assert gaps == [Gap(5 / 48, 10 / 48, None, "Marker 2"), Gap(10 / 48, 20 / 48, None, "Marker 3")]
     with pytest.raises(InputError, match="3 point markers but no regions"):
         read_gap_list(shared_audio / "formats/wavinfo_zoom_bext_cues.wav")
