@@ -96,7 +96,7 @@ def sonic_roles(records: Sequence[tuple[int, list[str]]]) -> tuple[str, ...] | N
     if not all(_NANOSECONDS.fullmatch(cells[0]) for _, cells in records):
         return None
     layouts = [_number_kinds(cells) for _, cells in records]
-    if all(layout.startswith("tvt") for layout in layouts):
+    if any(layout.startswith("tvt") for layout in layouts) and not any(own[1] == "t" for own in layouts):
         has_level = all(layout.startswith("tvtv") for layout in layouts)
         return ("start", "value", "duration", *("level",) * has_level)
     if all(layout.startswith("ttvv") for layout in layouts):

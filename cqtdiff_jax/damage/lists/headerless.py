@@ -47,25 +47,24 @@ def headerless_table(lines: Sequence[str], first: int) -> Table:
     return Table(rows, {})
 
 
-def name_the_bad_time(number: int, line: str, delimiters: str = DELIMITERS + " ") -> None:
+def name_the_bad_time(number: int, line: str, known_delimiter: str = "") -> None:
     """Raise for a line that has one good time and one bad, where a gap's two should be."""
-    for delimiter in delimiters:
+    for delimiter in known_delimiter or DELIMITERS + " ":
         cells = [*split(line, delimiter), "", ""]
-        faults = [_fault(cell) for cell in cells[:3]]
-        meant = is_like_a_gap(line, 2) or delimiter != " "
-        if meant and cells[1] and faults[2] and (bool(faults[0]) != bool(faults[1])):
-            role, cell, fault = ("start", cells[0], faults[0]) if faults[0] else ("end", cells[1], faults[1])
-            raise LineError(
-                number, str(fault) if cell else f"the {role} is missing; give it, or remove the line"
-            )
+        start, end, third = map(_fault, cells[:3])
+        is_prose = delimiter == " " and not is_like_a_gap(line, 2)
+        # Where no other line shows the layout, a name before two times calls for a header.
+        if cells[1] and bool(start) != bool(end) and not is_prose and (third or known_delimiter):
+            raise LineError(number, start or end)
 
 
-def _fault(cell: str) -> CellError | None:
+def _fault(cell: str) -> str:
+    """Why this is no time, if it is none."""
     try:
         parse_time(cell, None, set())
     except CellError as error:
-        return error
-    return None
+        return str(error) if cell else "the start is missing; give it, or remove the line"
+    return ""
 
 
 def _check_title(number: int, line: str, delimiter: str) -> None:
@@ -84,6 +83,9 @@ def _check_third_column(records: Sequence[_Record], delimiter: str) -> None:
     numeric = [(line, cells) for line, cells in records if re.fullmatch(_TIME, cells[2])]
     if not numeric or (delimiter == "\t" and _are_labels(records, numeric)):
         return
+    for line, cells in records:
+        if fault := _fault(cells[0]):
+            raise LineError(line, fault)
     line, cells = numeric[0]
     a, b, c, d = (cell[:40] for cell in cells[:4])
     if delimiter == "," and all(cell.isdecimal() for cell in (a, b, c, d)):

@@ -102,7 +102,8 @@ def _header(line: str) -> tuple[str, list[Column | None]] | None:
             and roles & {"end", "duration"}
             and (delimiter != " " or len(roles) == len(columns))
         ):
-            return None if line.startswith("# ") and not all(columns) else (delimiter, columns)
+            is_remark = line.startswith("# ") and not all(columns) and names[0] != "#"
+            return None if is_remark else (delimiter, columns)
     return None
 
 

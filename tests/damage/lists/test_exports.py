@@ -28,6 +28,7 @@ def gaps_of(read, tmp_path):
         "Marker file version: 1;;\nTime format: Samples;;\na;12000;14000\nb;666000;672000\n",
         REAPER + "R1,a,0:01.500,0:01.750,0:00.250\r\nR2,b,1:23.250,1:24.000,0:00.750\r\n",
         "#\tName\tStart\tEnd\tLength\tColor\nR1\ta\t1.500\t1.750\t0.250\tFF0000\nR2\tb\t83.250\t84.000\t0.750\t\n",
+        "# , Name , Start , End\nR1 , a , 1.500 , 1.750\nR2 , b , 83.250 , 84.000\n",
         "#,Name,Start (samples),End (samples),Length\nR1,a,12000,14000,2000\nR2,b,666000,672000,6000\n",
         # Sonic Visualiser's regions and notes.
         "1.500000000\t2\t0.250000000\ta\n83.250000000\t100\t0.750000000\tb\n",
@@ -87,6 +88,9 @@ def test_point_markers_are_skipped_with_a_warning(gaps_of, head, point, region):
         ("Marker file version: 2\n", "line 1: only version 1"),
         (REAPER + "R1,a,1.4.00,2.1.00,0.1.00\n", "line 2: 1.4.00 is in measures and beats"),
         (REAPER + "R1,a,0:01.500,,\n", "line 2: the end is missing"),
+        ("n/a,2,0.020000000\n3.000000000,4,0.050000000\n", "line 1: 'n/a' is not a number"),
+        ("1.500000000,2,0.020000000\nn/a,4,0.050000000\n", "line 2: 'n/a' is not a number"),
+        ("1.500000000,2,0.020000000\n3.000000000,4,n/a\n", "line 2: 'n/a' is not a number"),
         ("1.500000000,1.750000000,-0.5,0.5\n", "line 1: the box reaches only to 0.5"),
     ],
 )
