@@ -1,0 +1,61 @@
+"""Saving: a batch of one file, whose method is the project."""
+
+import os
+from pathlib import Path
+
+from cqtdiff_jax.atomic import refuse_existing
+from cqtdiff_jax.audio import Recording, check_output, output_suffix
+from cqtdiff_jax.editor.document import Document
+from cqtdiff_jax.errors import InputError
+from cqtdiff_jax.files.batch import Batch, Options
+from cqtdiff_jax.files.ledger import stamp
+from cqtdiff_jax.files.outputs import Layout
+from cqtdiff_jax.files.projects.replay import Make, Replay, digest_of_choices
+from cqtdiff_jax.files.report import Outcome
+
+
+def output_path(recording: Recording, given: str | None, protected: list[Path]) -> Path:
+    """Where Save will write. A name that could never be written is refused now, and not after the work."""
+    default = recording.path.with_name(f"{recording.path.stem}.repaired{output_suffix(recording)}")
+    layout = Layout([recording.path], default if given is None else given, protected)
+    path = layout.output_for(recording, 0)
+    layout.claim(path, recording.path)
+    refuse_existing(path, overwrite=True)
+    check_output(recording, path)
+    return path
+
+
+class Output:
+    """The one audio file that the editor writes."""
+
+    def __init__(self, document: Document, source: Path, path: Path, overwrite: bool) -> None:
+        self._document, self._source, self.path, self._overwrite = document, source, path, overwrite
+        self._source_stamp = stamp(source)
+
+    def is_foreign(self) -> bool:
+        """Whether saving would replace a file that this project did not write, or that has changed since."""
+        return not self._overwrite and os.path.lexists(self.path) and not self._is_ours()
+
+    def is_current(self) -> bool:
+        project = self._document.project
+        return self._is_ours() and project.saved.get("choices") == digest_of_choices(
+            project, self._document.kept
+        )
+
+    def save(self, make: Make, replace: bool) -> Outcome:
+        document, project = self._document, self._document.project
+        if stamp(self._source) != self._source_stamp:
+            raise InputError(f"{self._source} has changed since it was opened; run the command again")
+        kept = document.kept
+        replay = Replay.of(project, kept, make)
+        options = Options(gaps_for=replay.gaps_for, overwrite=replace or self._overwrite or self._is_ours())
+        (outcome,) = Batch(Layout([self._source], self.path), replay, options).run()
+        if outcome.error is not None:
+            raise InputError(outcome.error)
+        with document.lock:
+            project.saved = {"stamp": stamp(self.path), "choices": digest_of_choices(project, kept)}
+            document.commit()
+        return outcome
+
+    def _is_ours(self) -> bool:
+        return self.path.is_file() and stamp(self.path) == self._document.project.saved.get("stamp")

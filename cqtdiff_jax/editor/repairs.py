@@ -1,0 +1,118 @@
+"""Turns a wish for more takes into a project's repairs, runs them, and keeps their results."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from cqtdiff_jax.audio import Recording
+from cqtdiff_jax.editor.document import NEAR_SECONDS, Document
+from cqtdiff_jax.editor.shelf import Shelf
+from cqtdiff_jax.editor.worker import Errand
+from cqtdiff_jax.errors import InputError
+from cqtdiff_jax.files.batch import MAX_TAKES
+from cqtdiff_jax.files.projects.project import Group, Repair, as_ranges
+from cqtdiff_jax.files.projects.takes import Made, TakeMaker, same_but_for_rounding, settings_of
+from cqtdiff_jax.repair.repairer import Repairer
+
+_MOST_JOBS = 64  # For one errand. Each job plans all gaps, so thousands of clicks go in bundles.
+_MOST_NEIGHBOURS = 32
+
+
+class Repairs:
+    """But for `shelf` and `maker.repairer`, all of it is for one thread."""
+
+    def __init__(
+        self, document: Document, recording: Recording, given: Repairer, seed: int, say: Callable[[str], None]
+    ) -> None:
+        self._document, self._project = document, document.project
+        self._given, self._seed, self._say = given, seed, say
+        self.maker = TakeMaker(recording, self._project.spots, given)
+        self.shelf = Shelf(self._project.spots, self._project.repairs)
+
+    def add_takes(self, errand: Errand, method: str, only_first: bool) -> None:
+        """One more take of each gap of the errand; with `only_first`, of those that still have none."""
+        document, wanted = self._document, set(errand.spots)
+        with document.lock:
+            groups = [group for group in document.takes if wanted.intersection(group)]
+            repairs = self._plan([g for g in groups if not (only_first and document.takes[g])], method)
+        for _, made in self.maker.make(repairs, _counter(errand, repairs)):
+            errand.reach(errand.share)
+            with document.lock:
+                if twin := self._twin(made):
+                    self._say(f"{method} gave the same samples as take {twin}. Try another method.")
+                    continue
+                self.shelf.put(made)
+                self._project.repairs.append(made.repair)
+                document.commit()
+
+    def restore(self, errand: Errand) -> None:
+        """Make again the takes that the shelf has lost, the kept ones first."""
+        with self._document.lock:
+            kept = set(self._document.kept.values())
+            others = {number for takes in self._document.takes.values() for number in takes} - kept
+        repairs = [self._project.repairs[number] for number in (*sorted(kept), *sorted(others))]
+        lost = [repair for repair in repairs if self.shelf.get(repair) is None]
+        for _ in self.fetch(lost, _counter(errand, lost)):
+            pass
+
+    def fetch(
+        self, repairs: Sequence[Repair], progress: Callable[[float], None]
+    ) -> Iterator[tuple[int, Made]]:
+        """As `TakeMaker.make`, but from the shelf where it can."""
+        lost = []
+        for index, repair in enumerate(repairs):
+            if (fills := self.shelf.get(repair)) is None:
+                lost.append(index)
+            else:
+                yield index, Made(repair, fills)
+        for place, made in self.maker.make([repairs[index] for index in lost], progress):
+            old = repairs[lost[place]]
+            if not same_but_for_rounding(made.repair, old):
+                seconds = self._project.spots[old.spots[0]].start / self._project.recording.sample_rate
+                self._say(f"A take at {seconds:.3f} s was made again and came out differently. Listen to it.")
+            with self._document.lock:
+                self.shelf.put(made)
+                self._project.repairs[self._project.repairs.index(old)] = made.repair
+                self._document.commit()
+            yield lost[place], made
+
+    def _plan(self, groups: list[Group], method: str) -> list[Repair]:
+        """Neighbours that are due the same take go in one repair, as they may share a window."""
+        project, settings = self._project, settings_of(self._given, method)
+        damaged, bundle = as_ranges(project.gaps), math.ceil(len(groups) / _MOST_JOBS)
+        repairs: list[Repair] = []
+        for group in groups:
+            take = self._next_take(group, settings)
+            if repairs and (last := repairs[-1]).take == take:
+                between = project.spots[group[0]].start - project.spots[last.spots[-1]].stop
+                near = between < NEAR_SECONDS * project.recording.sample_rate
+                if len(last.spots) < max(bundle, _MOST_NEIGHBOURS if near else 0):
+                    repairs[-1] = dataclasses.replace(last, spots=last.spots + group)
+                    continue
+            repairs.append(Repair(settings, self._seed, take, group, damaged))
+        return repairs
+
+    def _next_take(self, group: Group, settings: dict[str, object]) -> int:
+        """Takes come best first, so the count starts again when the surroundings have changed."""
+        earlier = [self._project.repairs[number] for number in self._document.takes[group]]
+        if len(earlier) >= MAX_TAKES:
+            raise InputError(f"a gap may have {MAX_TAKES} takes at most")
+        alike = [each for each in earlier if (each.settings, each.seed) == (settings, self._seed)]
+        return max((each.take + 1 for each in alike if not self._document.is_stale(group, each)), default=0)
+
+    def _twin(self, made: Made) -> int | None:
+        """The place, from 1, of a current take of the same gaps with the same samples."""
+        group = next((group for group in self._document.takes if group == made.repair.spots), None)
+        for place, number in enumerate(self._document.takes[group] if group else (), 1):
+            fills = self.shelf.get(repair := self._project.repairs[number])
+            same = fills and all(np.array_equal(fills[spot], made.fills[spot]) for spot in made.fills)
+            if same and not self._document.is_stale(made.repair.spots, repair):
+                return place
+        return None
+
+
+def _counter(errand: Errand, repairs: Sequence[Repair]) -> Callable[[float], None]:
+    total = sum(len(repair.spots) for repair in repairs)
+    return lambda gaps: errand.reach(errand.share + gaps / total)

@@ -1,0 +1,167 @@
+"""What a project holds: gaps, the repairs that were made of them, and which take each gap keeps.
+
+A fill depends on the other gaps, which are no context and no donors. So spots and repairs are only ever
+appended, and a repair names the spots that were gaps when it ran. Later edits cannot change what it gives.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from cqtdiff_jax.audio.sources import Source
+from cqtdiff_jax.damage.gaps import Gap
+from cqtdiff_jax.damage.locate import MAX_GAP_SECONDS
+from cqtdiff_jax.errors import InputError
+
+_PROBES, _PROBE_FRAMES = 4, 4096
+_PROBE_TOLERANCE = 1e-3  # Decoders of lossy files differ in their rounding.
+
+Choice = int | Literal["original"] | None
+"""A repair's number; or the gap as it was; or no decision yet, which keeps the first take."""
+Group = tuple[int, ...]
+"""The numbers of spots that share samples. They are repaired and chosen together, so they have no seam."""
+
+
+class Spot(NamedTuple):
+    """A gap or a box in frames. One that is moved or resized is another spot."""
+
+    start: int
+    stop: int
+    channel: int | None = None
+    label: str = ""
+    band: tuple[float, float] | None = None
+
+    @classmethod
+    def of(cls, gap: Gap, source: Source) -> "Spot":
+        """`gap` must have passed `locate_damage`."""
+        start = min(round(gap.start * source.sample_rate), source.frames - 1)
+        stop = min(max(round(gap.end * source.sample_rate), start + 1), source.frames)
+        band = gap.band and (float(gap.band[0]), min(float(gap.band[1]), source.sample_rate / 2))
+        return cls(start, stop, gap.channel, gap.label, band)
+
+    def in_seconds(self, sample_rate: int) -> Gap:
+        return Gap(self.start / sample_rate, self.stop / sample_rate, self.channel, self.label, self.band)
+
+    def overlaps(self, other: "Spot") -> bool:
+        shared = None in (self.channel, other.channel) or self.channel == other.channel
+        return shared and self.start < other.stop and other.start < self.stop
+
+
+class Identity(NamedTuple):
+    """Tells one recording from another, whatever its name and tags."""
+
+    sample_rate: int
+    channels: int
+    frames: int
+    levels: list[float]
+
+    @classmethod
+    def of(cls, source: Source) -> "Identity":
+        starts = [source.frames * (2 * n + 1) // (2 * _PROBES) for n in range(_PROBES)]
+        probes = (source.read(start, start + _PROBE_FRAMES) for start in starts)
+        levels = [float(np.abs(np.nan_to_num(probe, posinf=0, neginf=0)).mean()) for probe in probes]
+        return cls(source.sample_rate, source.channels, source.frames, levels)
+
+    def matches(self, other: "Identity") -> bool:
+        if self[:3] != other[:3] or len(self.levels) != len(other.levels):
+            return False
+        return np.allclose(self.levels, other.levels, _PROBE_TOLERANCE, 1e-7)
+
+    def spot(self, start: Any, stop: Any, channel: Any = None, label: Any = "", band: Any = None) -> Spot:
+        """A spot of this recording, from values that a page or a file gave."""
+        if type(start) is not int or type(stop) is not int or not isinstance(label, str):
+            raise InputError("a gap needs whole numbers of frames, and text for its label")
+        if stop <= start:
+            raise InputError("a gap must end after it starts")
+        if start < 0 or stop > self.frames:
+            raise InputError(f"a gap must lie between 0 and {self.frames / self.sample_rate:.6f} s")
+        if stop - start > MAX_GAP_SECONDS * self.sample_rate:
+            raise InputError(f"a gap may last {MAX_GAP_SECONDS} s at most; zoom in, and mark only the damage")
+        if channel is not None and (type(channel) is not int or channel not in range(self.channels)):
+            raise InputError(f"a gap must be in one of the recording's {self.channels} channels")
+        if band is not None:
+            highest = self.sample_rate / 2
+            pair = isinstance(band, list | tuple) and len(band) == 2
+            if not (pair and {*map(type, band)} <= {int, float} and 0 <= band[0] < band[1] <= highest):
+                raise InputError(f"a box needs a lower and then a higher frequency, from 0 to {highest:g} Hz")
+            band = None if band[1] - band[0] == highest else (float(band[0]), float(band[1]))
+        return Spot(start, stop, channel, label, band)
+
+
+@dataclass(frozen=True)
+class Repair:
+    """One job of a `Repairer`, which made one take of each of its spots."""
+
+    settings: dict[str, Any]
+    seed: int
+    take: int
+    spots: tuple[int, ...]
+    damaged: tuple[tuple[int, int], ...]
+    """The spots that were gaps at the time, as ranges of their numbers with the end excluded."""
+    sketch: tuple[float, ...] = ()
+    """A few sums over the fills, which tell whether a replay gave the same."""
+    warnings: tuple[str, ...] = ()
+    donors: tuple[dict[str, Any], ...] = ()
+
+
+@dataclass
+class Project:
+    recording: Identity
+    spots: list[Spot] = field(default_factory=list)
+    repairs: list[Repair] = field(default_factory=list)
+    gaps: dict[int, Choice] = field(default_factory=dict)
+    """The spots that are gaps now."""
+    saved: dict[str, Any] = field(default_factory=dict)
+    """The editor's last output, which it may replace unasked."""
+
+    def groups(self) -> list[Group]:
+        """All gaps, in order of time."""
+        groups: list[list[int]] = []
+        reaching: list[list[int]] = []
+        for number in sorted(self.gaps, key=lambda number: (*self.spots[number][:2], number)):
+            spot = self.spots[number]
+            reaching = [group for group in reaching if any(self.spots[n].stop > spot.start for n in group)]
+            met = [group for group in reaching if any(spot.overlaps(self.spots[n]) for n in group)]
+            if not met:
+                met = [[]]
+                groups += met
+                reaching += met
+            for other in met[1:]:
+                met[0] += other
+                other.clear()
+            met[0].append(number)
+        return [tuple(group) for group in groups if group]
+
+    def takes(self) -> dict[Group, list[int]]:
+        """For each group, the numbers of the repairs that filled all of it."""
+        filled: dict[int, set[int]] = {number: set() for number in self.gaps}
+        for index, repair in enumerate(self.repairs):
+            for number in repair.spots:
+                filled.get(number, set()).add(index)
+        return {group: sorted(set.intersection(*map(filled.__getitem__, group))) for group in self.groups()}
+
+    def choice(self, group: Group, takes: list[int]) -> Choice:
+        """What a group keeps. None means that it has no take yet."""
+        choices = (self.gaps[number] for number in group)
+        return next(
+            (each for each in choices if each == "original" or each in takes), min(takes, default=None)
+        )
+
+    def kept(self) -> dict[int, int]:
+        """For each spot that changes in the output, the repair that fills it."""
+        choices = {group: self.choice(group, takes) for group, takes in self.takes().items()}
+        return {number: each for group, each in choices.items() if isinstance(each, int) for number in group}
+
+
+def as_ranges(numbers: Iterable[int]) -> tuple[tuple[int, int], ...]:
+    ranges: list[tuple[int, int]] = []
+    for number in sorted(numbers):
+        first = ranges.pop()[0] if ranges and ranges[-1][1] == number else number
+        ranges.append((first, number + 1))
+    return tuple(ranges)
+
+
+def from_ranges(ranges: Iterable[tuple[int, int]]) -> list[int]:
+    return [number for first, last in ranges for number in range(first, last)]

@@ -1,0 +1,115 @@
+"""A project in the place of a method, so that `Batch` checks, writes and reports it as any other repair."""
+
+import hashlib
+import json
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from cqtdiff_jax.audio import open_audio
+from cqtdiff_jax.audio.sources import Source
+from cqtdiff_jax.damage.boxes import Box
+from cqtdiff_jax.damage.gaps import Gap
+from cqtdiff_jax.damage.locate import Damage
+from cqtdiff_jax.damage.runs import Runs, merge_runs
+from cqtdiff_jax.errors import InputError
+from cqtdiff_jax.files.projects.project import Project, Repair
+from cqtdiff_jax.files.projects.storage import read_project
+from cqtdiff_jax.files.projects.takes import Made, TakeMaker, patch_of, same_but_for_rounding
+from cqtdiff_jax.repair.inpainting import Inpainting
+from cqtdiff_jax.repair.repairer import Repairer
+from cqtdiff_jax.repair.tasks import AnySource, Gaps, Job
+
+Make = Callable[[Sequence[Repair], Callable[[float], None]], Iterator[tuple[int, Made]]]
+"""As `TakeMaker.make`."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _Choices(Inpainting):
+    METHODS: ClassVar[Sequence[str]] = ("project",)
+
+    project: Project
+    kept: dict[int, int]
+
+    def settings(self) -> dict[str, Any]:
+        return {"choices": digest_of_choices(self.project, self.kept)}
+
+    def locate(self, source: Source, gaps: Gaps) -> Damage:
+        """Only what changes. A gap that is left as it was may hold anything, NaN included."""
+        spots = [self.project.spots[number] for number in self.kept]
+
+        def runs(channel: int | None) -> Runs:
+            whole = (spot for spot in spots if spot.band is None)
+            spans = [spot[:2] for spot in whole if channel is None or spot.channel in (None, channel)]
+            return merge_runs(np.array(spans, np.int64).reshape(-1, 2))
+
+        boxes = [Box(spot.start, spot.stop, spot.channel, *spot.band) for spot in spots if spot.band]
+        return Damage([runs(channel) for channel in range(source.channels)], runs(None), boxes)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Replay(Repairer):
+    """Gives each job the takes that a project keeps, and gets those from `make`."""
+
+    _choices: _Choices = field(repr=False)
+    _make: Make = field(repr=False)
+
+    @classmethod
+    def of(cls, project: Project, kept: dict[int, int], make: Make) -> "Replay":
+        choices = _Choices(project=project, kept=kept)
+        return cls(method="project", _restoration=choices, _choices=choices, _make=make)
+
+    def gaps_for(self, path: Path) -> list[Gap]:
+        project = self._choices.project
+        return [project.spots[n].in_seconds(project.recording.sample_rate) for n in self._choices.kept]
+
+    def _run(
+        self, jobs: Iterable[Job[AnySource]], progress: Callable[[float], None]
+    ) -> Iterator[Job[AnySource]]:
+        for job in jobs:
+            try:
+                self._fill(job, progress)
+            except Exception as error:
+                job.error = error
+            yield job
+
+    def _fill(self, job: Job, progress: Callable[[float], None]) -> None:
+        project, kept = self._choices.project, self._choices.kept
+        numbers = sorted(set(kept.values()))
+        for index, made in self._make([project.repairs[number] for number in numbers], progress):
+            own = [spot for spot in made.fills if kept.get(spot) == numbers[index]]
+            job.patches += [patch_of(project.spots[spot], made.fills[spot]) for spot in own]
+            job.warnings += made.repair.warnings
+            if not same_but_for_rounding(made.repair, project.repairs[numbers[index]]):
+                seconds = project.spots[own[0]].start / job.source.sample_rate
+                job.warnings.append(
+                    f"the take at {seconds:.3f} s is not the one that was chosen: "
+                    "the model, the audio or cqtdiff has changed since"
+                )
+        job.patches.sort(key=lambda patch: patch.start)
+
+
+def replay_of(path: Path, inputs: Sequence[Path], given: Repairer) -> Replay:
+    """For `inpaint --project`. A project that cannot be replayed is refused here."""
+    if len(inputs) != 1:
+        raise InputError(f"a project is for one recording, and {len(inputs)} were given; name only that one")
+    with open_audio(inputs[0]) as recording:
+        project = read_project(path, recording)
+        kept = project.kept()
+        for number in set(kept.values()):
+            TakeMaker(recording, project.spots, given).repairer(project.repairs[number].settings)
+
+    def make(repairs: Sequence[Repair], progress: Callable[[float], None]) -> Iterator[tuple[int, Made]]:
+        with open_audio(inputs[0]) as recording:
+            yield from TakeMaker(recording, project.spots, given).make(repairs, progress)
+
+    return Replay.of(project, kept, make)
+
+
+def digest_of_choices(project: Project, kept: dict[int, int]) -> str:
+    """Changes when the output would."""
+    choices = [(project.spots[spot], project.repairs[repair].sketch) for spot, repair in kept.items()]
+    return hashlib.sha256(json.dumps(choices).encode()).hexdigest()[:24]

@@ -1,0 +1,98 @@
+"""The project file: JSON, with a version."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from cqtdiff_jax.atomic import write_text
+from cqtdiff_jax.audio import Recording
+from cqtdiff_jax.audio.recording import unreadable
+from cqtdiff_jax.errors import InputError
+from cqtdiff_jax.files.projects.project import Identity, Project, Repair, from_ranges
+
+_FORMAT, _VERSION = "cqtdiff-project", 1
+_LARGEST_BYTES = 200_000_000
+
+
+def write_project(path: Path, project: Project) -> None:
+    """One line for each spot, repair and gap, so that two versions compare well."""
+    tables: dict[str, list[Any]] = {
+        "gaps": [{"spot": spot, "keep": choice} for spot, choice in project.gaps.items()],
+        "spots": [spot._asdict() for spot in project.spots],
+        "repairs": [vars(repair) for repair in project.repairs],
+    }
+    header = {"format": _FORMAT, "version": _VERSION, "recording": project.recording._asdict()}
+    entries = [f'"{name}": {json.dumps(value)}' for name, value in {**header, "saved": project.saved}.items()]
+    for name, rows in tables.items():
+        entries.append(f'"{name}": [' + ",".join(f"\n  {json.dumps(row)}" for row in rows) + "\n ]")
+    write_text(path, "{\n " + ",\n ".join(entries) + "\n}\n")
+
+
+def read_project(path: Path, recording: Recording) -> Project:
+    """Raises InputError unless `path` is a whole project of this recording."""
+    try:
+        with open(path, "rb") as file:
+            stored = json.loads(file.read(_LARGEST_BYTES))
+    except OSError as error:
+        raise unreadable(path, error) from None
+    except (ValueError, RecursionError):
+        stored = None
+    if not isinstance(stored, dict) or stored.get("format") != _FORMAT:
+        raise InputError(f"{path} is not a project of `cqtdiff edit`; name another file with --project")
+    if stored.get("version") != _VERSION:
+        raise InputError(
+            f"{path} is a project of version {stored.get('version')!r:.20}, and this cqtdiff reads "
+            f"version {_VERSION}; upgrade cqtdiff"
+        )
+    try:
+        project = _parse(stored)
+        matches = project.recording.matches(Identity.of(recording))
+    except (InputError, KeyError, TypeError, ValueError, OverflowError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise InputError(f"{path} is damaged ({cause}); restore it, or name another with --project") from None
+    if not matches:
+        raise InputError(
+            f"{path} was made for other audio than {recording.path}; give that recording, "
+            "or name another file with --project"
+        )
+    return project
+
+
+def _parse(stored: dict[str, Any]) -> Project:
+    identity = Identity(**stored["recording"])
+    spots = [identity.spot(**row) for row in stored["spots"]]
+    repairs = [_repair(row, len(spots)) for row in stored["repairs"]]
+    gaps = {
+        _number(row["spot"], len(spots)): (
+            row["keep"] if row["keep"] in (None, "original") else _number(row["keep"], len(repairs))
+        )
+        for row in stored["gaps"]
+    }
+    return Project(identity, spots, repairs, gaps, dict(stored["saved"]))
+
+
+def _repair(row: dict[str, Any], spots: int) -> Repair:
+    repair = Repair(
+        settings={**row["settings"], "method": str(row["settings"]["method"])},
+        seed=_number(row["seed"]),
+        take=_number(row["take"]),
+        spots=tuple(_number(number, spots) for number in row["spots"]),
+        damaged=tuple((_number(first, spots), _number(last, spots + 1)) for first, last in row["damaged"]),
+        sketch=tuple(map(float, row["sketch"])),
+        warnings=tuple(map(str, row["warnings"])),
+        donors=tuple(map(dict, row["donors"])),
+    )
+    edges = [edge for pair in repair.damaged for edge in pair]
+    if (
+        edges != sorted(edges)
+        or not repair.spots
+        or not set(repair.spots) <= set(from_ranges(repair.damaged))
+    ):
+        raise ValueError("a repair fills a spot that was not damaged")
+    return repair
+
+
+def _number(value: Any, count: float = float("inf")) -> int:
+    if type(value) is not int or not 0 <= value < count:
+        raise ValueError(f"{value!r:.20} is out of range")
+    return value
