@@ -25,7 +25,7 @@ def is_rx(line: str) -> bool:
 
 def rx_table(lines: Sequence[str], first: int) -> Table:
     """Settings, and then each marker's name, start, end and comment. A point marker has no end."""
-    rows, points, unit, delimiter = [], [], None, ""
+    rows, points, unit, delimiter = list[Row](), [], None, ""
     for number, line in enumerate(lines[first:], first + 1):
         if setting := _RX_SETTING.match(line):
             unit = _rx_unit(number, setting[1].lower(), setting[2].strip(), unit, bool(rows))
