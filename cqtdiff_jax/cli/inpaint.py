@@ -23,12 +23,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_file_arguments(parser)
     add = parser.add_argument_group("gaps (detected, if none are given)").add_argument
     add(
-        "--gap", nargs=2, type=float, action="append", metavar=("START", "END"), help="in seconds; repeatable"
+        "--gap",
+        nargs=2,
+        action="append",
+        metavar=("START", "END"),
+        help="as 83.25 (seconds), 1:23.250, 83250ms or 3996000samples; repeatable",
     )
     add(
         "--box",
         nargs=4,
-        type=float,
         action="append",
         metavar=("START", "END", "LOW_HZ", "HIGH_HZ"),
         help="replace only these frequencies during this time; repeatable",
@@ -39,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="each --gap and --box is in this channel only, counted from 1",
     )
-    add("--gaps", type=Path, metavar="FILE", help="Audacity labels, CSV, TSV, or a WAV with region markers")
+    add("--gaps", type=Path, metavar="FILE", help="labels, CSV, an editor's markers, or a WAV with regions")
     add("--markers", action="store_true", help="take each WAV's own region markers as its gaps")
     add_method_arguments(parser)
     add_output_arguments(parser)
@@ -134,7 +137,7 @@ def run_batch(
 
 def _gaps_from(args: argparse.Namespace, files: Sequence[Path]) -> Callable[[Path], Sequence["Gap"]] | None:
     from cqtdiff_jax.damage.lists.reading import read_gap_list
-    from cqtdiff_jax.repair import Gap
+    from cqtdiff_jax.damage.lists.typed import typed_gaps
 
     if args.channel is not None and (args.channel < 1 or not (args.gap or args.box)):
         raise InputError(
@@ -143,15 +146,14 @@ def _gaps_from(args: argparse.Namespace, files: Sequence[Path]) -> Callable[[Pat
     if not (args.gap or args.box or args.gaps or args.markers):
         return None
     channel = None if args.channel is None else args.channel - 1
-    typed = [Gap(start, end, channel) for start, end in args.gap or []]
-    typed += [Gap(start, end, channel, band=(low, high)) for start, end, low, high in args.box or []]
-    lists = [read_gap_list(args.gaps)] if args.gaps else []
+    lists = [typed_gaps(args.gap or [], args.box or [], channel)]
+    lists += [read_gap_list(args.gaps)] if args.gaps else []
     for gap_list in lists:
         gap_list.check_files(files)
 
-    def gaps_for(path: Path) -> list[Gap]:
+    def gaps_for(path: Path) -> list["Gap"]:
         own = [read_gap_list(path)] if args.markers else []
-        return typed + [gap for gap_list in lists + own for gap in gap_list.for_file(path)]
+        return [gap for gap_list in lists + own for gap in gap_list.for_file(path)]
 
     return gaps_for
 
