@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from cqtdiff_jax.cli.detect import add_find_argument, count_kinds
 from cqtdiff_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -21,7 +22,8 @@ if TYPE_CHECKING:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_file_arguments(parser)
-    add = parser.add_argument_group("gaps (detected, if none are given)").add_argument
+    gaps = parser.add_argument_group("gaps (detected, if none are given)")
+    add = gaps.add_argument
     add(
         "--gap",
         nargs=2,
@@ -44,6 +46,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--gaps", type=Path, metavar="FILE", help="labels, CSV, an editor's markers, or a WAV with regions")
     add("--markers", action="store_true", help="take each WAV's own region markers as its gaps")
+    add_find_argument(gaps)
+    add("--close", action="store_true", help="take out inserted silence, whose sides join; do not fill it")
     add_method_arguments(parser)
     add_output_arguments(parser)
 
@@ -99,7 +103,8 @@ def repairer_from(args: argparse.Namespace) -> "Repairer":
     from cqtdiff_jax.repair import Repairer
 
     names = ("method", "model", "variant", "steps", "dtype", "batch_size")
-    return Repairer(**{name: getattr(args, name) for name in names})
+    search = {name: getattr(args, name) for name in ("find", "close") if name in args}
+    return Repairer(**{name: getattr(args, name) for name in names}, **search)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -159,11 +164,20 @@ def _gaps_from(args: argparse.Namespace, files: Sequence[Path]) -> Callable[[Pat
 
 
 def _describe(outcome: "Outcome") -> str:
-    boxes = sum("low_hz" in gap for gap in outcome.gaps)
-    counts = ((len(outcome.gaps) - boxes, "gap", "s"), (boxes, "box", "es"))
-    filled = " and ".join(f"{count} {kind}{plural * (count > 1)}" for count, kind, plural in counts if count)
-    seconds = sum(gap["end"] - gap["start"] for gap in outcome.gaps)
-    return f"filled {filled}, {seconds:.4g} s in all" if filled else "no gaps, so copied"
+    fills = [gap for gap in outcome.gaps if "removed" not in gap]
+    cuts = [gap for gap in outcome.gaps if "removed" in gap]
+    boxes = sum("low_hz" in gap for gap in fills)
+    gaps = count_kinds((gap.get("kind", "") for gap in fills if "low_hz" not in gap), "gap")
+    filled = " and ".join(filter(None, [gaps, f"{boxes} box{'es' * (boxes > 1)}" if boxes else ""]))
+    done = [
+        f"{what}, {sum(gap['end'] - gap['start'] for gap in some):.4g} s in all"
+        for what, some in (
+            (f"filled {filled}", fills),
+            (f"closed {count_kinds([''] * len(cuts), 'gap')}", cuts),
+        )
+        if some
+    ]
+    return "; ".join(done) or "no gaps, so copied"
 
 
 def _print(outcome: "Outcome", result: str) -> None:

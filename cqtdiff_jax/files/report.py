@@ -28,19 +28,28 @@ class Outcome:
 
 
 def describe_gaps(job: Job) -> list[dict[str, Any]]:
-    """Each filled run in seconds and in frames, with its channels counted from 1. A box has its band too."""
+    """Each run in seconds and in frames of the input, with its channels counted from 1.
+
+    What was detected has its kind, a box has its band, and what was taken out is marked as removed.
+    """
     damage, sample_rate = job.damage, job.source.sample_rate
     channels: dict[tuple[int, int], list[int]] = {}
     for channel, runs in enumerate(damage.by_channel, 1):
         for start, stop in runs.tolist():
             channels.setdefault((start, stop), []).append(channel)
-    no_band: dict[str, float] = {}
-    whole = [(start, stop, numbers, no_band) for (start, stop), numbers in sorted(channels.items())]
+    kinds: dict[tuple[int, int], dict[str, Any]] = {}
+    for start, _, only, kind in sorted(damage.kinds, key=lambda row: row[0] - row[1]):  # The longest first.
+        for channel, runs in enumerate(damage.by_channel):
+            index = runs[:, 1].searchsorted(start, "right")
+            if only in (-1, channel) and index < len(runs) and runs[index, 0] <= start:
+                kinds.setdefault(tuple(runs[index].tolist()), {"kind": kind})
+    whole = [(*run, numbers, kinds.get(run, {})) for run, numbers in sorted(channels.items())]
     every = list(range(1, len(damage.by_channel) + 1))
     boxes = [
         (start, stop, every if channel is None else [channel + 1], {"low_hz": low, "high_hz": high})
         for start, stop, channel, low, high in damage.boxes
     ]
+    cuts = [(start, stop, every, {"kind": "inserted", "removed": True}) for start, stop in damage.cuts]
     return [
         {
             "start": start / sample_rate,
@@ -48,9 +57,9 @@ def describe_gaps(job: Job) -> list[dict[str, Any]]:
             "start_frame": start,
             "end_frame": stop,
             "channels": numbers,
-            **band,
+            **more,
         }
-        for start, stop, numbers, band in whole + boxes
+        for start, stop, numbers, more in whole + boxes + cuts
     ]
 
 

@@ -10,6 +10,7 @@ from cqtdiff_jax.audio import Patch
 from cqtdiff_jax.audio.sources import Source
 from cqtdiff_jax.baselines import BASELINES
 from cqtdiff_jax.damage.boxes import Box, boxes_within, during, take_boxes
+from cqtdiff_jax.damage.joins import close_gaps
 from cqtdiff_jax.damage.locate import Damage, box_runs, locate_damage, with_boxes_as_gaps
 from cqtdiff_jax.damage.runs import Runs
 from cqtdiff_jax.inference.windows import Boxed, Geometry, Mask, Missing, Signal, Solver
@@ -28,13 +29,20 @@ class Inpainting:
     PROGRESS: ClassVar[tuple[str, str]] = ("Filling", "gaps")
     OBSERVATION: ClassVar[type] = Missing
 
+    find: tuple[str, ...] = ()
+    """The kinds to search for besides dropouts, as `parse_find` gives them."""
+    close: bool = False
+    """Whether gaps whose sides join are taken out."""
+
     def settings(self) -> dict[str, Any]:
-        return {}
+        return {name: value for name, value in (("find", list(self.find)), ("close", self.close)) if value}
 
     def locate(self, source: Source, gaps: Gaps) -> Damage:
-        return locate_damage(source, gaps)
+        return close_gaps(source, locate_damage(source, gaps, self.find), self.close)
 
     def plan(self, job: Job, solver: Solver) -> Plan:
+        job.cuts += job.damage.cuts
+        job.warnings += job.damage.warnings
         rate, taken, as_gaps = job.source.sample_rate, list[Box](), list[Box]()
         for box in job.damage.boxes:
             (taken if solver.takes_box(box.stop - box.start, rate) else as_gaps).append(box)

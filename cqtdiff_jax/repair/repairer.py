@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from cqtdiff_jax.accelerators import DTYPES
 from cqtdiff_jax.audio.sources import ArraySource
+from cqtdiff_jax.damage.kinds import Find, parse_find
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.inference.brief import BriefOrModel
 from cqtdiff_jax.inference.classical import ClassicalSolver
@@ -43,6 +44,8 @@ class Repairer:
         dtype: The network's arithmetic: "float32", "bfloat16", or "auto" for bfloat16 on an accelerator
             that has it. None leaves the model as it is.
         batch_size: Windows that are sampled at once, over all local devices. None chooses.
+        find: Damage to search for besides dropouts: "clicks", "repeats", "splices", "dips", or "all".
+        close: Take a gap out, instead of filling it, if its two sides join.
     """
 
     METHODS: ClassVar[Sequence[str]] = Inpainting.METHODS
@@ -54,9 +57,14 @@ class Repairer:
     steps: int | None = None
     dtype: str | None = None
     batch_size: int | None = None
+    find: Find = None
+    close: bool = False
     _restoration: Restoration = field(default=Inpainting(), repr=False)
 
     def __post_init__(self) -> None:
+        if isinstance(self._restoration, Inpainting):
+            object.__setattr__(self, "find", parse_find(self.find))
+            object.__setattr__(self, "_restoration", Inpainting(parse_find(self.find), bool(self.close)))
         methods = self._restoration.METHODS
         if self.method not in methods:
             raise InputError(f"there is no method {self.method!r}; choose from {', '.join(methods)}")
@@ -114,7 +122,7 @@ class Repairer:
                 raise job.error
             for message in job.warnings:
                 warnings.warn(message, stacklevel=2)
-            yield job.source.patched(job.patches)
+            yield job.source.patched(job.patches, job.cuts)
 
 
 def inpaint(
@@ -127,6 +135,8 @@ def inpaint(
     method: str = "diffusion",
     variant: VariantChoice = None,
     batch_size: int | None = None,
+    find: Find = None,
+    close: bool = False,
 ) -> np.ndarray:
     """Return a copy of `audio` with its gaps filled. No other sample changes.
 
@@ -141,11 +151,16 @@ def inpaint(
         method: "diffusion", or a classical method: "lpc", "janssen", "aspain" or "aspain-l".
         variant: How to sample: a preset's name, a config file or a `Variant`.
         batch_size: Windows that are sampled at once. Lower it if memory runs out.
+        find: More damage to search for and repair: "clicks", "repeats", "splices", "dips", several of
+            them, or "all". It adds to `gaps`, whether those are given or detected.
+        close: Take a gap out, instead of filling it, if its two sides join. The result is then shorter.
 
     Raises:
         InputError: The audio, a gap or a setting is wrong. The message says how to mend it.
     """
-    repairer = Repairer(method=method, model=model, variant=variant, batch_size=batch_size)
+    repairer = Repairer(
+        method=method, model=model, variant=variant, batch_size=batch_size, find=find, close=close
+    )
     (repaired,) = repairer.repair_arrays([(audio, sample_rate, gaps, seed)])
     return repaired
 
