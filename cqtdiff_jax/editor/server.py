@@ -123,8 +123,8 @@ def _do(session: Session, body: bytes) -> dict[str, Any]:
             document.keep(gap, take)
         case {"do": "repair", "id": gap, "method": str(method)}:
             session.repair(gap, method)
-        case {"do": "detect"}:
-            session.detect()
+        case {"do": "detect", "find": str(find)}:
+            session.detect(find or None)
         case {"do": "cancel"}:
             session.cancel()
         case _:

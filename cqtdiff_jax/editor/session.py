@@ -17,6 +17,7 @@ from cqtdiff_jax.audio import Patch, Recording, open_audio
 from cqtdiff_jax.audio.sources import ArraySource
 from cqtdiff_jax.damage.detect.dropouts import detect_gaps
 from cqtdiff_jax.damage.gaps import Gap
+from cqtdiff_jax.damage.kinds import FINDABLE, Find, parse_find
 from cqtdiff_jax.damage.lists.reading import format_labels
 from cqtdiff_jax.damage.locate import locate_damage
 from cqtdiff_jax.editor.document import Document
@@ -43,6 +44,7 @@ class Setup:
     project: Path | None = None
     gaps: Sequence[Gap] | None = None
     """None detects them, if the project is new."""
+    find: Find = None
     protected: Sequence[Path] = ()
     seed: int = 0
     overwrite: bool = False
@@ -53,7 +55,7 @@ class Session:
 
     def __init__(self, setup: Setup, repairer: Repairer) -> None:
         check_whole_number("the seed", setup.seed, least=0)
-        self.repairer, self._setup = repairer, setup
+        self.repairer, self._setup, self.find = repairer, setup, parse_find(setup.find)
         self.messages: list[dict[str, str]] = []
         with contextlib.ExitStack() as stack:
             # A decoder is slow to jump back and forth, so each kind of reading has its own.
@@ -76,8 +78,8 @@ class Session:
 
     def __enter__(self) -> Self:
         self._overview.start(Errand("Reading"), self._analyse)
-        if self.document.is_new and self._setup.gaps is None:
-            self.detect()
+        if self.document.is_new and (self._setup.gaps is None or self.find):
+            self.detect(self.find, dropouts=self._setup.gaps is None)
         if any(self.repairs.shelf.get(repair) is None for repair in self.document.project.repairs):
             self._filler.start(Errand("Restoring takes"), self.repairs.restore)
         return self
@@ -101,13 +103,16 @@ class Session:
         self._finder.cancel()
         self._filler.cancel()
 
-    def detect(self) -> None:
+    def detect(self, find: Find, dropouts: bool = True) -> None:
+        """Add the findings that touch no gap."""
+        kinds = [FINDABLE[name] for name in parse_find(find)]
+
         def work(errand: Errand) -> None:
             self._overview.wait(lambda: errand.reach(0))  # The picture comes first.
             with self._open() as recording:
-                found = self._spots(detect_gaps(recording))
+                gaps = detect_gaps(recording, find=find, progress=errand.reach)
             errand.reach(1)
-            count = self.document.add_found(found)
+            count = self.document.add_found(self._spots([g for g in gaps if dropouts or g.label in kinds]))
             more = " more" * (len(self.document.project.gaps) > count)
             self.say("note", f"Detection found {count or 'no'}{more} gap{'s' * (count != 1)}.")
 

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from cqtdiff_jax.damage.locate import MAX_GAP_SECONDS
+from cqtdiff_jax.damage.gaps import MAX_GAP_SECONDS
+from cqtdiff_jax.damage.kinds import FINDABLE
 from cqtdiff_jax.editor.session import Session
 from cqtdiff_jax.editor.spectrogram import LOWEST_HZ, STEPS_A_DB
 from cqtdiff_jax.files.projects.project import Group
@@ -21,6 +22,8 @@ def describe_recording(session: Session) -> dict[str, Any]:
         "format": "lossy" if recording.lossy else str(recording.sample_format),
         "methods": list(session.repairer.METHODS),
         "method": session.repairer.method,
+        "findable": list(FINDABLE),
+        "find": ",".join(session.find),
         "longestGap": MAX_GAP_SECONDS * recording.sample_rate,
         "lowestHz": LOWEST_HZ,
         "stepsADb": STEPS_A_DB,

@@ -27,7 +27,7 @@ export const ACTIONS = {
   repairAll: { keys: ["Shift+R"], text: "Repair all gaps that have no take", can: canRepairAll, run: () => repair(null) },
   method: { keys: ["M"], text: "Next method", can: hasGap, run: nextMethod },
   cancel: { keys: ["Escape"], text: "Cancel the work under way", can: canCancel, run: cancel },
-  detect: { keys: ["D"], text: "Detect damage", can: () => !isDoing("Detecting"), run: () => command({ do: "detect" }) },
+  detect: { keys: ["D"], text: "Detect damage", can: () => !isDoing("Detecting"), run: () => command({ do: "detect", find: byId("find").value }) },
   addGap: { keys: ["N"], text: "New gap at the cursor", run: () => add(null) },
   addBox: { keys: ["B"], text: "New box at the cursor", run: () => add(NEW_BOX_HERTZ) },
   type: { keys: ["E"], text: "Type the gap's times and band", can: hasGap, run: () => enter("start") },
@@ -38,7 +38,7 @@ export const ACTIONS = {
   remove: { keys: ["Delete", "Backspace"], shown: ["Delete"], text: "Delete the gap", can: hasGap, run: remove },
   back: { keys: ["←"], text: "Move the cursor", run: () => moveCursor(-CURSOR_PIXELS) },
   forth: { keys: ["→"], run: () => moveCursor(CURSOR_PIXELS) },
-  pageBack: { keys: ["PageUp"], text: "Move it by a screen", run: () => goTo(position() - span()) },
+  pageBack: { keys: ["PageUp"], text: "Move the cursor by a screen", run: () => goTo(position() - span()) },
   pageForth: { keys: ["PageDown"], run: () => goTo(position() + span()) },
   home: { keys: ["Home"], text: "Go to the start or the end", run: () => goTo(0) },
   end: { keys: ["End"], run: () => goTo(recording.frames) },
@@ -56,7 +56,7 @@ export const ACTIONS = {
 
 export function select(gap) {
   const channel = gap.channel === null || state.channel === null ? state.channel : gap.channel;
-  update({ selected: gap.id, heard: null, cursor: gap.start, channel });
+  update({ selected: gap.id, heard: null, cursor: gap.start, channel, message: null });
   if (state.playing) play(Math.max(gap.start - recording.rate, 0));
   reveal(gap);
 }
@@ -75,6 +75,10 @@ export function goTo(frame) {
 
 export function put({ id, start, stop, channel, label, band }) {
   return command({ do: "put", id, start, stop, channel, label, band });
+}
+
+export function listen(take) {
+  update({ heard: take, message: null });
 }
 
 export function keep(take) {
@@ -97,12 +101,12 @@ function step(way) {
 function hear(digit) {
   const take = digit === "0" ? "original" : selectedGap().takes[digit - 1]?.id;
   if (take === undefined) say(`This gap has no take ${digit}. R makes another.`);
-  else update({ heard: take });
+  else listen(take);
 }
 
 function nextTake() {
   const takes = ["original", ...selectedGap().takes.map((take) => take.id)];
-  update({ heard: takes[(takes.indexOf(heardTake(selectedGap())) + 1) % takes.length] });
+  listen(takes[(takes.indexOf(heardTake(selectedGap())) + 1) % takes.length]);
 }
 
 function nextMethod() {

@@ -1,6 +1,6 @@
 // The selected gap: its times and band, and a card for the original and each take.
 
-import { keep, put } from "./actions.js";
+import { keep, listen, put } from "./actions.js";
 import { byId, element, fillSelect, setText } from "./dom.js";
 import { channelName } from "./list.js";
 import { play } from "./player.js";
@@ -116,7 +116,7 @@ function card(gap, take, place) {
   const whole = element("div", isHeard ? "take heard" : "take", hear, keeper, notes);
   whole.addEventListener("click", (event) => {
     if (event.target.closest(".keep")) return;
-    update({ heard: id });
+    listen(id);
     if (!state.playing && !event.target.closest(".donor")) play(Math.max(gap.start - rate, 0));
   });
   return whole;

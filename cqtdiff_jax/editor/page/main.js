@@ -1,13 +1,13 @@
 // Starts the page, and keeps its header, toolbar and footer up to date.
 
-import { goTo } from "./actions.js";
+import { ACTIONS, goTo } from "./actions.js";
 import { byId, fillSelect, setText } from "./dom.js";
 import { listenTo, startInspector } from "./inspector.js";
 import { startKeys } from "./keys.js";
 import { channelName, startList } from "./list.js";
 import { position } from "./player.js";
 import { startPointer } from "./pointer.js";
-import { inTurn, recording, refresh, state, subscribe, update } from "./store.js";
+import { heardTake, inTurn, recording, refresh, selectedGap, state, subscribe, update } from "./store.js";
 import { startTimeline } from "./timeline.js";
 import { formatTime, parseTime } from "./times.js";
 import { MOST_LANES } from "./view.js";
@@ -26,6 +26,12 @@ function describeRecording() {
   setText(byId("output"), recording.output);
   byId("saved").title = recording.output;
 
+  const every = recording.findable.join(",");
+  const finds = new Set(["", ...recording.findable, recording.find, every]);
+  const nameOf = (find) => (find === every ? "every kind" : ["dropouts", ...find.split(",")].filter(Boolean).join(", "));
+  fillSelect(byId("find"), [...finds].map((find) => [find, nameOf(find)]));
+  byId("find").value = recording.find;
+
   const each = [...Array(channels).keys()].map((channel) => [channel, channelName(channel)]);
   fillSelect(byId("lanes"), channels > MOST_LANES ? each : [["", "all channels"], ...each]);
   state.channel = channels > MOST_LANES ? 0 : null;
@@ -39,8 +45,10 @@ function render() {
   document.querySelector("[data-do=loop]").ariaPressed = String(state.looping);
   document.querySelector("[data-do=repairAll]").title = `Repair all gaps that have no take, with ${byId("method").value} (Shift+R)`;
   byId("lanes").value = state.channel ?? "";
-  setText(byId("message"), state.message.text);
-  byId("message").className = state.message.kind;
+  const { kind, text } = state.message ?? { kind: "hint", text: hint() };
+  setText(byId("message"), text);
+  byId("message").className = kind;
+  byId("repair-all").classList.toggle("primary", !selectedGap() && ACTIONS.repairAll.can());
   renderClock();
 
   const [errand, ...others] = state.errands;
@@ -51,6 +59,17 @@ function render() {
   setText(byId("errand"), isStarting ? "Getting ready to repair, which is slow the first time" : errand.label + waiting);
   if (errand.share > 0) byId("progress").value = errand.share;
   else byId("progress").removeAttribute("value");
+}
+
+// The next step, for someone who is new here. It also says when what is heard is not what would be saved.
+function hint() {
+  const gap = selectedGap();
+  if (!gap) return "Space plays. The wheel zooms, and ? lists the keys.";
+  if (!gap.takes.length) return "Space plays around the gap, and R repairs it. Drag its edges if they miss any damage.";
+  const [heard, kept] = [heardTake(gap), gap.keep].map((id) => gap.takes.findIndex((take) => take.id === id) + 1);
+  const name = (place) => (place ? `take ${place}` : "the original");
+  if (heard === kept) return "Space plays. Digits switch between the takes as it plays, and ↓ goes to the next gap.";
+  return `You hear ${name(heard)}, but Save would write ${name(kept)}. Enter keeps ${name(heard)}.`;
 }
 
 function renderClock() {

@@ -10,7 +10,7 @@ export const recording = await (await get("recording")).json();
 export const state = {
   project: { revision: 0, gaps: [] },
   errands: [],
-  message: { kind: "note", text: "" },
+  message: null,
   selected: null,
   // A take's id or "original", to hear in the selected gap. With null, it is what the gap keeps.
   heard: null,
@@ -84,7 +84,7 @@ export async function command(body) {
     await refresh();
     throw error;
   });
-  state.message = { kind: "note", text: "" };
+  state.message = null;
   await refresh(Number.isInteger(answer.gap) ? { selected: answer.gap, heard: null } : {});
   return answer;
 }
@@ -95,7 +95,7 @@ export async function refresh(changes = {}) {
     const news = await (await get("state", { revision: state.project.revision, said })).json();
     said += news.messages.length;
     const grave = news.messages.findLast((message) => message.kind !== "note");
-    const message = grave ?? news.messages.at(-1) ?? (lost ? { kind: "note", text: "" } : state.message);
+    const message = grave ?? news.messages.at(-1) ?? (lost ? null : state.message);
     lost = false;
     const project = news.project ?? state.project;
     update({ errands: news.errands, message, project, ...newTake(project), ...changes });

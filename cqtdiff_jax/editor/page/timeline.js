@@ -75,9 +75,9 @@ function drawLane(surface, lane, picture, own) {
   if (own) {
     const [left, right] = [xOf(picture.start), xOf(picture.stop)];
     context.drawImage(own.image, left, lane.middle, right - left, lane.bottom - lane.middle);
-    const fullScale = 2 ** Math.ceil(Math.log2(Math.max(picture.highest, 2 ** -12)));
+    const fullScale = 2 ** (Math.ceil(2 * Math.log2(Math.max(picture.highest, 2 ** -12))) / 2);
     drawWave(surface, lane, own, left, right, fullScale);
-    facts.push(`${Math.round(20 * Math.log10(fullScale))} dBFS`);
+    facts.push(`top is ${Math.round(20 * Math.log10(fullScale))} dBFS`);
   }
   tag(context, facts.join(" · "), 2, lane.top + 8, colour("dim"), colour("panel"));
   let above = lane.middle - 8;

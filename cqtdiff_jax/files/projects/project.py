@@ -11,8 +11,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from cqtdiff_jax.audio.sources import Source
-from cqtdiff_jax.damage.gaps import Gap
-from cqtdiff_jax.damage.locate import MAX_GAP_SECONDS
+from cqtdiff_jax.damage.gaps import MAX_GAP_SECONDS, Gap
 from cqtdiff_jax.errors import InputError
 
 _PROBES, _PROBE_FRAMES = 4, 4096

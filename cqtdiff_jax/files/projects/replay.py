@@ -13,23 +13,29 @@ from cqtdiff_jax.audio import open_audio
 from cqtdiff_jax.audio.sources import Source
 from cqtdiff_jax.damage.boxes import Box
 from cqtdiff_jax.damage.gaps import Gap
+from cqtdiff_jax.damage.kinds import KINDS
 from cqtdiff_jax.damage.locate import Damage
 from cqtdiff_jax.damage.runs import Runs, merge_runs
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.files.projects.project import Project, Repair
 from cqtdiff_jax.files.projects.storage import read_project
 from cqtdiff_jax.files.projects.takes import Made, TakeMaker, patch_of, same_but_for_rounding
+from cqtdiff_jax.inference.windows import Solver
 from cqtdiff_jax.repair.inpainting import Inpainting
 from cqtdiff_jax.repair.repairer import Repairer
-from cqtdiff_jax.repair.tasks import AnySource, Gaps, Job
+from cqtdiff_jax.repair.tasks import AnySource, Gaps, Job, Plan
 
 Make = Callable[[Sequence[Repair], Callable[[float], None]], Iterator[tuple[int, Made]]]
 """As `TakeMaker.make`."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class _Choices(Inpainting):
+class _Choices:
+    """The `Restoration` of a replay."""
+
     METHODS: ClassVar[Sequence[str]] = ("project",)
+    PROGRESS: ClassVar[tuple[str, str]] = Inpainting.PROGRESS
+    OBSERVATION: ClassVar[type] = Inpainting.OBSERVATION
 
     project: Project
     kept: dict[int, int]
@@ -47,7 +53,12 @@ class _Choices(Inpainting):
             return merge_runs(np.array(spans, np.int64).reshape(-1, 2))
 
         boxes = [Box(spot.start, spot.stop, spot.channel, *spot.band) for spot in spots if spot.band]
-        return Damage([runs(channel) for channel in range(source.channels)], runs(None), boxes)
+        found = [spot for spot in spots if spot.band is None and spot.label in KINDS]
+        kinds = [(*spot[:2], -1 if spot.channel is None else spot.channel, spot.label) for spot in found]
+        return Damage([runs(channel) for channel in range(source.channels)], runs(None), boxes, kinds)
+
+    def plan(self, job: Job, solver: Solver) -> Plan:
+        return iter(())  # Each take has a job of its own.
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -82,7 +93,7 @@ class Replay(Repairer):
         for index, made in self._make([project.repairs[number] for number in numbers], progress):
             own = [spot for spot in made.fills if kept.get(spot) == numbers[index]]
             job.patches += [patch_of(project.spots[spot], made.fills[spot]) for spot in own]
-            job.warnings += made.repair.warnings
+            job.warnings += [warning for warning in made.repair.warnings if warning not in job.warnings]
             if not same_but_for_rounding(made.repair, project.repairs[numbers[index]]):
                 seconds = project.spots[own[0]].start / job.source.sample_rate
                 job.warnings.append(

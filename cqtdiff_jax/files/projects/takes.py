@@ -15,12 +15,13 @@ from jaxtyping import Float
 
 from cqtdiff_jax.audio import Patch, Recording
 from cqtdiff_jax.audio.spool import read_patched
-from cqtdiff_jax.damage.locate import Damage
+from cqtdiff_jax.damage.locate import Damage, locate_damage
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.files.projects.project import Repair, Spot, from_ranges
 from cqtdiff_jax.repair.repairer import Repairer
 from cqtdiff_jax.repair.tasks import Job
 
+_NO_SETTINGS = ("batch_size", "find", "close")  # They do not change a fill.
 _MODEL_SETTINGS = ("model", "variant", "steps", "dtype")
 _SKETCH_SUMS = 4
 _ROUNDING = 1e-3  # Of the fills' norm: what another device or batch size may change.
@@ -37,7 +38,7 @@ class Made(NamedTuple):
 
 def settings_of(repairer: Repairer, method: str) -> dict[str, Any]:
     """What decides a take besides its seed and gaps. Files go by their names, so that a project can move."""
-    skipped = ("batch_size", *(() if method == "diffusion" else _MODEL_SETTINGS))
+    skipped = (*_NO_SETTINGS, *(() if method == "diffusion" else _MODEL_SETTINGS))
     names = [each.name for each in dataclasses.fields(Repairer) if each.name[0] != "_"]
     return {name: _portable(getattr(repairer, name)) for name in names if name not in skipped} | {
         "method": method
@@ -99,7 +100,8 @@ class TakeMaker:
         gaps = [
             self._spots[number].in_seconds(self._recording.sample_rate) for number in from_ranges(damaged)
         ]
-        return self._given._restoration.locate(self._recording, gaps)
+        # Its warnings are about the whole recording, and would be repeated with every take.
+        return dataclasses.replace(locate_damage(self._recording, gaps), warnings=())
 
     def _job(self, repair: Repair) -> Job[Recording]:
         only = [self._spots[number][:2] for number in repair.spots]
