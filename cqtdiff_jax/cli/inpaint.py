@@ -22,6 +22,14 @@ if TYPE_CHECKING:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_file_arguments(parser)
+    add = add_gap_arguments(parser).add_argument
+    add("--close", action="store_true", help="take out inserted silence, whose sides join; do not fill it")
+    add("--project", type=Path, metavar="FILE", help="replay the gaps and takes of a `cqtdiff edit` project")
+    add_method_arguments(parser)
+    add_output_arguments(parser)
+
+
+def add_gap_arguments(parser: argparse.ArgumentParser) -> "argparse._ArgumentGroup":
     gaps = parser.add_argument_group("gaps (detected, if none are given)")
     add = gaps.add_argument
     add(
@@ -47,9 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--gaps", type=Path, metavar="FILE", help="labels, CSV, an editor's markers, or a WAV with regions")
     add("--markers", action="store_true", help="take each WAV's own region markers as its gaps")
     add_find_argument(gaps)
-    add("--close", action="store_true", help="take out inserted silence, whose sides join; do not fill it")
-    add_method_arguments(parser)
-    add_output_arguments(parser)
+    return gaps
 
 
 def add_file_arguments(parser: argparse.ArgumentParser) -> None:
@@ -110,8 +116,16 @@ def repairer_from(args: argparse.Namespace) -> "Repairer":
 def run(args: argparse.Namespace) -> int:
     from cqtdiff_jax.files.outputs import Layout
 
-    layout = Layout(args.inputs, args.output, protected=[args.gaps] if args.gaps else [])
-    return run_batch(args, layout, repairer_from(args), _gaps_from(args, layout.files), _describe)
+    layout = Layout(args.inputs, args.output, protected=[path for path in (args.gaps, args.project) if path])
+    repairer, gaps_for = repairer_from(args), _gaps_from(args, layout.files)
+    if args.project:
+        from cqtdiff_jax.files.projects.replay import replay_of
+
+        if gaps_for or args.find or args.close or (args.method, args.seed, args.takes) != ("diffusion", 0, 1):
+            raise InputError("a project has its own gaps, methods, seeds and takes; leave those options out")
+        repairer = replay = replay_of(args.project, layout.files, repairer)
+        gaps_for = replay.gaps_for
+    return run_batch(args, layout, repairer, gaps_for, _describe)
 
 
 def run_batch(

@@ -13,6 +13,7 @@ from cqtdiff_jax.errors import InputError
 # Only the chosen command's module is imported, and it imports the library inside `run`.
 COMMANDS = {
     "inpaint": "fill the gaps in recordings",
+    "edit": "mark gaps, hear their takes and keep the best, in the browser",
     "declip": "restore the clipped peaks of recordings",
     "detect": "list the dropouts in a recording as Audacity labels",
     "demo": "damage and repair a bundled excerpt",
