@@ -1,13 +1,14 @@
 """The model: a network between a CQT and its inverse, preconditioned to be a denoiser."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from cqtdiff_jax.accelerators import resolve_dtype
@@ -18,9 +19,20 @@ from cqtdiff_jax.models.hinted.parametrisation import Hinted
 from cqtdiff_jax.models.networks import build_network
 from cqtdiff_jax.models.paper import Paper
 from cqtdiff_jax.models.parametrisation import Parametrisation
-from cqtdiff_jax.network.initial_weights import draw_weights
+from cqtdiff_jax.network import initial_weights, options
+from cqtdiff_jax.network.tuned.convolution import FORMULATIONS
 
 _STATIC = {"static": True}
+
+
+def _formulation(name: str, setting: str) -> str:
+    if name != "auto" and name not in FORMULATIONS:
+        raise InputError(f"{setting} must be one of auto, {', '.join(FORMULATIONS)}; got {name!r}")
+    return name
+
+
+def _formulation_of_the_environment() -> str:
+    return _formulation(os.environ.get("CQTDIFF_CONVOLUTION") or "auto", "CQTDIFF_CONVOLUTION")
 
 
 @jax.tree_util.register_dataclass
@@ -32,6 +44,8 @@ class Model:
     config: ModelConfig = dataclasses.field(metadata=_STATIC)
     dtype: str = dataclasses.field(default="float32", metadata=_STATIC)
     remat: bool = dataclasses.field(default=False, metadata=_STATIC)
+    tuned: bool = dataclasses.field(default=True, metadata=_STATIC)
+    convolution: str = dataclasses.field(default_factory=_formulation_of_the_environment, metadata=_STATIC)
 
     @property
     def length(self) -> int:
@@ -48,13 +62,30 @@ class Model:
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 
-    def with_options(self, dtype: str | None = None, remat: bool | None = None) -> Self:
-        """The same model with the network computed in `dtype`, or its layers recomputed in a gradient.
+    def with_options(
+        self,
+        dtype: str | None = None,
+        remat: bool | None = None,
+        tuned: bool | None = None,
+        convolution: str | None = None,
+    ) -> Self:
+        """The same model, computed in another way. What is None stays as it is.
 
-        Weights, FFTs, σ, norms and the loss stay in float32.
+        Args:
+            dtype: The network's arithmetic: "float32", "bfloat16", or "auto" for bfloat16 on an accelerator
+                that has it. Weights, FFTs, σ, norms and the loss stay in float32.
+            remat: Whether a gradient computes each layer again, in place of keeping its values.
+            tuned: False gives the plain network of `network.ops`, which is slower but has a forward mode.
+            convolution: The tuned network's formulation: "auto" for the device's own, "direct", "winograd",
+                "folded" or "by_frames". A model starts with $CQTDIFF_CONVOLUTION, if that is set.
         """
-        dtype = self.dtype if dtype is None else resolve_dtype(dtype)
-        return self.replace(dtype=dtype, remat=self.remat if remat is None else remat)
+        changes = {
+            "dtype": None if dtype is None else resolve_dtype(dtype),
+            "remat": remat,
+            "tuned": tuned,
+            "convolution": None if convolution is None else _formulation(convolution, "convolution"),
+        }
+        return self.replace(**{name: value for name, value in changes.items() if value is not None})
 
     def denoise(self, x: Signals, sigma: Sigmas, hints: Mapping[str, Array] | None = None) -> Signals:
         """D(x, σ), H_post included. Only a hinted model takes `hints`; see `models.hinted.hints`."""
@@ -70,13 +101,20 @@ class Model:
 
     def loss(self, batch: Mapping[str, Array], sigma: Sigmas, noise: Signals) -> Sigmas:
         """Each example's training loss. `batch["audio"]` is the clean signal, and the rest are hints."""
-        return self.parametrisation.loss(self._on_octaves, batch, sigma, noise)
+        with self._computing("float32"):
+            return self.parametrisation.loss(self._on_octaves, batch, sigma, noise)
+
+    @contextlib.contextmanager
+    def _computing(self, dtype: str) -> Iterator[None]:
+        # Left alone, accelerators round float32 products to bfloat16 or TF32.
+        precision = jax.default_matmul_precision("highest" if dtype == "float32" else "default")
+        with precision, options.using(options.Options(self.tuned, self.convolution, self.remat)):
+            yield
 
     def _on_octaves(self, octaves: Sequence[Array], c_noise: Sigmas) -> list[Array]:
         outputs = self.parametrisation.outputs
         network = build_network(self.config, outputs, self.remat)
-        # Left alone, accelerators round float32 products to bfloat16 or TF32.
-        with jax.default_matmul_precision("highest" if self.dtype == "float32" else "default"):
+        with self._computing(self.dtype):
             results: Any = network.apply(
                 {"params": self.params}, [c.astype(self.dtype) for c in octaves], c_noise
             )
@@ -88,7 +126,8 @@ class Model:
 
 @jax.jit
 def _denoise(model: Model, x: Signals, sigma: Sigmas, hints: Mapping[str, Array] | None) -> Signals:
-    return model.parametrisation.denoise(model._on_octaves, x, sigma, hints)
+    with model._computing("float32"):
+        return model.parametrisation.denoise(model._on_octaves, x, sigma, hints)
 
 
 def parametrisation_of(config: ModelConfig) -> Parametrisation:
@@ -108,10 +147,7 @@ def _initialiser(config: ModelConfig) -> Callable[[Array], dict[str, Any]]:
 
 def init_model(config: ModelConfig, key: Array) -> Model:
     """An untrained model."""
-    if config.network != "unet":
-        return Model(jax.jit(_initialiser(config))(key), config)
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    return Model(jax.device_put(draw_weights(parameter_shapes(config), rng)), config)
+    return Model(initial_weights.initialise(_initialiser(config), key), config)
 
 
 @functools.lru_cache(maxsize=8)

@@ -18,6 +18,9 @@ def register_network(name: str, build: Callable[[ModelConfig], "nn.Module"]) -> 
     The module is called as `module(octaves, c_noise)`. The octaves run from low to high, each
     [batch, bins, frames, 2] for the real and imaginary parts, and it returns a list of the same shapes.
     In a hinted model it gets `hinted.INPUTS` channels for each level, and returns `hinted.OUTPUTS`.
+
+    Whatever in it is built of `network.blocks` starts with the paper's weights and obeys `with_options`. If
+    the module has a field `remat`, that follows the option too.
     """
     if name == "unet":
         raise InputError("'unet' is the built-in network; choose another name")
@@ -42,4 +45,5 @@ def build_network(config: ModelConfig, outputs: int, remat: bool) -> "nn.Module"
             f"unknown network {config.network!r} (known: {', '.join(['unet', *_BUILDERS])}); call "
             "register_network first, or name the file that does with --variant"
         )
-    return _BUILDERS[config.network](config)
+    network = _BUILDERS[config.network](config)
+    return network.clone(remat=True) if remat and getattr(network, "remat", None) is False else network

@@ -8,20 +8,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from cqtdiff_jax.network.convolution import Features, convolve
-from cqtdiff_jax.network.fusion import computed_once
-from cqtdiff_jax.network.norm import normalise
+from cqtdiff_jax.network import initial_weights, options
+from cqtdiff_jax.network.ops import ByChannel, Features, Inputs, Outputs
+from cqtdiff_jax.network.tuned import computed_once, convolve, normalise
 
 Embedding = Float[Array, "batch embedding"]
 
 HALF_POWER = math.sqrt(0.5)
 
 
-_KERNEL = nn.initializers.lecun_normal()  # `init_model` draws the paper's weights: see initial_weights.py.
-
-
-def _linear(features: int, name: str) -> nn.Dense:
-    return nn.Dense(features, precision=lax.Precision.HIGHEST, name=name)
+def _linear(features: int, name: str, kernel: initial_weights.Draw = initial_weights.KERNEL) -> nn.Dense:
+    return nn.Dense(
+        features, kernel_init=kernel, bias_init=initial_weights.ZEROS, precision="highest", name=name
+    )
 
 
 class NoiseEmbedding(nn.Module):
@@ -31,7 +30,7 @@ class NoiseEmbedding(nn.Module):
 
     @nn.compact
     def __call__(self, c_noise: Float[Array, " batch"]) -> Embedding:
-        frequencies = lax.stop_gradient(self.param("frequencies", nn.initializers.normal(16.0), (32,)))
+        frequencies = lax.stop_gradient(self.param("frequencies", initial_weights.FREQUENCIES, (32,)))
         t = 2 * math.pi * c_noise[:, None] * frequencies
         e = jnp.concatenate([jnp.sin(t), jnp.cos(t)], axis=-1)
         for i, features in enumerate((128, 256, self.size)):
@@ -45,8 +44,8 @@ class Projection(nn.Module):
     width: int
 
     @nn.compact
-    def __call__(self, x: Features) -> Features:
-        kernel = self.param("kernel", _KERNEL, (x.shape[-1], self.width))
+    def __call__(self, x: Float[Array, "*cells inputs"]) -> Float[Array, "*cells outputs"]:
+        kernel = self.param("kernel", initial_weights.KERNEL, (x.shape[-1], self.width))
         # With more than two axes, XLA's CPU back end transposes x for the kernel's gradient.
         return (x.reshape(-1, x.shape[-1]) @ kernel.astype(x.dtype)).reshape(*x.shape[:-1], self.width)
 
@@ -58,20 +57,20 @@ class Convolution(nn.Module):
     dilation: int = 1
 
     @nn.compact
-    def __call__(self, x: Features) -> Features:
-        kernel = self.param("kernel", _KERNEL, (5, 3, x.shape[-1], self.width))
+    def __call__(self, x: Inputs) -> Outputs:
+        kernel = self.param("kernel", initial_weights.KERNEL, (5, 3, x.shape[-1], self.width))
         return convolve(x, kernel.astype(x.dtype), self.dilation)
 
 
 class _Gated(nn.Module):
     """A residual branch whose input is scaled, and whose output is gated, by the noise embedding."""
 
-    def scale_and_gate(self, width: int, e: Embedding) -> tuple[Array, Array]:
-        gamma = self.param("gamma", nn.initializers.ones, (width,))
-        return gamma * (1 + _linear(width, "affine")(e)), _linear(width, "gate")(e)
+    def scale_and_gate(self, width: int, e: Embedding) -> tuple[ByChannel, ByChannel]:
+        gamma = self.param("gamma", initial_weights.ONES, (width,))
+        return gamma * (1 + _linear(width, "affine")(e)), _linear(width, "gate", initial_weights.GATE)(e)
 
 
-def _join(x: Features, branch: Features, gate: Float[Array, "batch channels"]) -> Features:
+def _join(x: Features, branch: Features, gate: ByChannel) -> Features:
     return computed_once(((x + branch * gate[:, None, None]) * HALF_POWER).astype(x.dtype))
 
 
@@ -121,14 +120,14 @@ class Block(nn.Module):
     remat: bool = False
 
     @nn.compact
-    def __call__(self, x0: Features, e: Embedding) -> Features:
-        def project(x: Features, width: int, name: str) -> Features:
+    def __call__(self, x0: Inputs, e: Embedding) -> Outputs:
+        def project(x: Inputs, width: int, name: str) -> Outputs:
             return x if x.shape[-1] == width else Projection(width, name=name)(x)
 
         x = project(x0, self.width, "proj_in")
         if self.heads:
             x = Attention(self.heads, name="attention")(x, e)
-        layer = nn.remat(Layer) if self.remat else Layer
+        layer = nn.remat(Layer) if self.remat or options.current().remat else Layer
         for i, dilation in enumerate(self.dilations):
             x = layer(dilation, name=f"layer_{i}")(x, e)
         y = project(x, self.outputs, "proj_out") + project(x0, self.outputs, "shortcut")

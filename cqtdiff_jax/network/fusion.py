@@ -1,45 +1,5 @@
-"""Identities that steer XLA, whose CPU back end ignores `optimization_barrier`."""
+"""The released home of `tuned.fusion`."""
 
-import jax
-from jax import Array, lax
+from cqtdiff_jax.network.tuned.fusion import after, computed_once, gradients_in_order
 
-
-@jax.custom_vjp
-def computed_once(x: Array) -> Array:
-    """x itself, and its gradient itself, each computed once however many operations read it.
-
-    XLA's CPU back end copies cheap arithmetic into every reader, so along a chain of residual layers each
-    one would add up all the layers before it again. It never copies a division.
-    """
-    return _fence(x)
-
-
-@jax.jit
-def _fence(x: Array) -> Array:
-    return lax.platform_dependent(x, cpu=lambda x: x / (1 + 0 * x), default=lambda x: x)
-
-
-computed_once.defvjp(lambda x: (_fence(x), None), lambda _, dx: (_fence(dx),))
-
-
-@jax.jit
-def after(earlier: Array, x: Array) -> Array:
-    """x itself, but not available before `earlier` is.
-
-    The CPU's scheduler runs all it can at the very start, and then has to keep the results in memory.
-    """
-    return lax.platform_dependent(
-        earlier[(0,) * earlier.ndim],
-        x,
-        cpu=lambda value, x: x + (value > float("inf")).astype(x.dtype),
-        default=lambda value, x: lax.optimization_barrier((value, x))[1],
-    )
-
-
-@jax.custom_vjp
-def gradients_in_order(first: Array, second: Array) -> tuple[Array, Array]:
-    """Both as they are, with the second's gradient `after` the first's."""
-    return first, second
-
-
-gradients_in_order.defvjp(lambda *both: (both, None), lambda _, d: (d[0], after(*d)))
+__all__ = ["after", "computed_once", "gradients_in_order"]

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from cqtdiff_jax.network.blocks import HALF_POWER, Block, Convolution, Features, NoiseEmbedding
-from cqtdiff_jax.network.fusion import gradients_in_order
-from cqtdiff_jax.network.resampling import downsample, upsample
+from cqtdiff_jax.network.blocks import HALF_POWER, Block, Convolution, NoiseEmbedding
+from cqtdiff_jax.network.tuned import downsample, gradients_in_order, upsample
+
+Features = Float[Array, "batch _rows _frames _channels"]
 
 
 class UNet(nn.Module):

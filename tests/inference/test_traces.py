@@ -1,6 +1,9 @@
+from pathlib import Path
+
 import numpy as np
 
-from cqtdiff_jax.inference.traces import traced_once
+import cqtdiff_jax
+from cqtdiff_jax.inference.traces import _fingerprint, traced_once
 
 
 def test_a_trace_is_reused_until_its_identity_shape_or_file_changes(tmp_path, monkeypatch):
@@ -19,3 +22,18 @@ def test_a_trace_is_reused_until_its_identity_shape_or_file_changes(tmp_path, mo
     assert [run("a", 3), run("a", 3)] == [4, 4]
     monkeypatch.setenv("CQTDIFF_CACHE", str(path))  # A file: no folder can be made in it.
     assert run("a", 3) == 5
+
+
+def test_the_key_covers_source_at_any_depth_and_where_it_lies(tmp_path):
+    nested = tmp_path / "network" / "tuned" / "tpu.py"
+    nested.parent.mkdir(parents=True)
+    keys = []
+    for change in (
+        lambda: nested.write_text("a = 1"),
+        lambda: nested.write_text("a = 2"),
+        lambda: nested.rename(tmp_path / "tpu.py"),
+    ):
+        change()
+        keys.append(_fingerprint.__wrapped__(tmp_path))
+    assert len(set(keys)) == 3
+    assert _fingerprint() == _fingerprint.__wrapped__(Path(cqtdiff_jax.__file__).parent)

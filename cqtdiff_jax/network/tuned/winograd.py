@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from cqtdiff_jax.network.fusion import after, computed_once
+from cqtdiff_jax.network.tuned.fusion import after, computed_once
 
 _STRIP = 4
 _POINTS = (0, 1, -1, 2, -2, 1 / 2, -1 / 2)
@@ -45,7 +45,7 @@ def winograd_kernel_gradient(
 
 def _strips(
     batch: int, rows: int, dilation: int
-) -> tuple[Int[np.ndarray, " reads"], Int[np.ndarray, " rows"]]:
+) -> tuple[Int[np.ndarray, " reads"], Int[np.ndarray, " places"]]:
     """The 8 rows that each strip reads, and each output row's place among the strips' rows.
 
     With dilation d, each of the d interleaved sets of rows has strips of its own. Since only these tables

@@ -8,17 +8,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from cqtdiff_jax.network.convolution import Features
-from cqtdiff_jax.network.fusion import after, computed_once
+from cqtdiff_jax.network import ops
+from cqtdiff_jax.network.ops import EPSILON, GROUPS, LEAST_VARIANCE, ByChannel, Features
+from cqtdiff_jax.network.tuned.fusion import after, computed_once
+from cqtdiff_jax.network.tuned.twins import twin_of
 
-GROUPS = 8
 
-ByChannel = Float[Array, "batch channels"]
+@twin_of(ops.normalise)
+def normalise(x: Features, scale: ByChannel, gelu: bool) -> Features:
+    return _with_gradients(x, scale, gelu)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
-def normalise(x: Features, scale: ByChannel, gelu: bool) -> Features:
-    """Divide each group of channels by its standard deviation (the mean stays in), scale, then the GELU."""
+def _with_gradients(x: Features, scale: ByChannel, gelu: bool) -> Features:
     return _forward(x, scale, gelu)[0]
 
 
@@ -27,8 +29,8 @@ def _forward(x: Features, scale: ByChannel, gelu: bool) -> tuple[Features, tuple
     wide, n = x.astype(jnp.float32), _group_size(x)
     mean = _over_group(wide.sum((1, 2))) / n
     variance = (_over_group((wide * wide).sum((1, 2))) - n * mean**2) / (n - 1)
-    std = jnp.sqrt(jnp.maximum(variance, 1e-30))  # The floor keeps the gradient finite on silence.
-    u = wide * _spread(scale / (std + 1e-7))
+    std = jnp.sqrt(jnp.maximum(variance, LEAST_VARIANCE))
+    u = wide * _spread(scale / (std + EPSILON))
     return (u * _normal_cdf(u) if gelu else u).astype(x.dtype), (x, scale, mean, std)
 
 
@@ -36,16 +38,16 @@ def _forward(x: Features, scale: ByChannel, gelu: bool) -> tuple[Features, tuple
 def _backward(gelu: bool, saved: tuple[Array, ...], dh: Features) -> tuple[Features, ByChannel]:
     x, scale, mean, std = saved
     std = after(dh, std)  # Or XLA would see that the forward pass has computed erf, and keep that too.
-    wide, du, gain = x.astype(jnp.float32), dh.astype(jnp.float32), scale / (std + 1e-7)
+    wide, du, gain = x.astype(jnp.float32), dh.astype(jnp.float32), scale / (std + EPSILON)
     if gelu:
         u = wide * _spread(gain)
         du = computed_once(du * (_normal_cdf(u) + u * jnp.exp(-0.5 * u * u) / math.sqrt(2 * math.pi)))
-    dscale = (du * wide).sum((1, 2)) / (std + 1e-7)
+    dscale = (du * wide).sum((1, 2)) / (std + EPSILON)
     through_std = _over_group(dscale * gain) / ((_group_size(x) - 1) * std)
     return (du * _spread(gain) - (wide - _spread(mean)) * _spread(through_std)).astype(x.dtype), dscale
 
 
-normalise.defvjp(_forward, _backward)
+_with_gradients.defvjp(_forward, _backward)
 
 
 def _normal_cdf(u: Array) -> Array:
