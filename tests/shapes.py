@@ -11,7 +11,7 @@ PACKAGE = Path(__file__).parents[1] / "cqtdiff_jax"
 
 def install():
     """Call this before the package is imported."""
-    parts = [path.stem for path in PACKAGE.iterdir() if path.stem != "network"]
+    parts = [path.stem for path in PACKAGE.iterdir()]
     jaxtyping.install_import_hook([f"cqtdiff_jax.{part}" for part in parts], "shapes.check_arrays")
 
 
