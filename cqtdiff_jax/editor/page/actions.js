@@ -16,26 +16,67 @@ const isDoing = (label) => state.errands.some((errand) => errand.label === label
 
 // `can` says whether it applies now. An action with no `text` shares a line of the help with the one before.
 export const ACTIONS = {
-  play: { keys: ["Space"], text: "Play or stop", run: () => (state.playing ? stop() : play(loopSpan()?.start)) },
+  play: {
+    keys: ["Space"],
+    text: "Play or stop",
+    run: () => (state.playing ? stop() : play(loopSpan()?.start)),
+  },
   loop: { keys: ["L"], text: "Loop around the selected gap", run: () => update({ looping: !state.looping }) },
   previous: { keys: ["↑"], text: "Previous or next gap", run: () => step(-1) },
   next: { keys: ["↓"], run: () => step(1) },
-  hear: { keys: [..."0123456789"], shown: ["0 to 9"], text: "Hear the original, or a take", can: hasGap, run: hear },
+  hear: {
+    keys: [..."0123456789"],
+    shown: ["0 to 9"],
+    text: "Hear the original, or a take",
+    can: hasGap,
+    run: hear,
+  },
   nextTake: { keys: ["T"], text: "Hear the next take", can: hasGap, run: nextTake },
-  keep: { keys: ["Enter", "K"], text: "Keep what you hear", can: hasGap, run: () => keep(heardTake(selectedGap())) },
-  repair: { keys: ["R"], text: "Repair, or make another take", can: hasGap, run: () => repair(state.selected) },
-  repairAll: { keys: ["Shift+R"], text: "Repair all gaps that have no take", can: canRepairAll, run: () => repair(null) },
+  keep: {
+    keys: ["Enter", "K"],
+    text: "Keep what you hear",
+    can: hasGap,
+    run: () => keep(heardTake(selectedGap())),
+  },
+  repair: {
+    keys: ["R"],
+    text: "Repair, or make another take",
+    can: hasGap,
+    run: () => repair(state.selected),
+  },
+  repairAll: {
+    keys: ["Shift+R"],
+    text: "Repair all gaps that have no take",
+    can: canRepairAll,
+    run: () => repair(null),
+  },
   method: { keys: ["M"], text: "Next method", can: hasGap, run: nextMethod },
   cancel: { keys: ["Escape"], text: "Cancel the work under way", can: canCancel, run: cancel },
-  detect: { keys: ["D"], text: "Detect damage", can: () => !isDoing("Detecting"), run: () => command({ do: "detect", find: byId("find").value }) },
+  detect: {
+    keys: ["D"],
+    text: "Detect damage",
+    can: () => !isDoing("Detecting"),
+    run: () => command({ do: "detect", find: byId("find").value }),
+  },
   addGap: { keys: ["N"], text: "New gap at the cursor", run: () => add(null) },
   addBox: { keys: ["B"], text: "New box at the cursor", run: () => add(NEW_BOX_HERTZ) },
   type: { keys: ["E"], text: "Type the gap's times and band", can: hasGap, run: () => enter("start") },
-  setStart: { keys: ["["], text: "Start or end the gap at the cursor", can: hasGap, run: () => change({ start: position() }) },
+  setStart: {
+    keys: ["["],
+    text: "Start or end the gap at the cursor",
+    can: hasGap,
+    run: () => change({ start: position() }),
+  },
   setStop: { keys: ["]"], can: hasGap, run: () => change({ stop: position() }) },
   earlier: { keys: ["Shift+←"], text: "Move the gap", can: hasGap, run: () => nudge(-1) },
   later: { keys: ["Shift+→"], can: hasGap, run: () => nudge(1) },
-  remove: { keys: ["Delete", "Backspace"], shown: ["Delete"], text: "Delete the gap", can: hasGap, run: remove },
+  remove: {
+    keys: ["Delete", "Backspace"],
+    shown: ["Delete"],
+    text: "Delete the gap",
+    can: hasGap,
+    run: remove,
+  },
   back: { keys: ["←"], text: "Move the cursor", run: () => moveCursor(-CURSOR_PIXELS) },
   forth: { keys: ["→"], run: () => moveCursor(CURSOR_PIXELS) },
   pageBack: { keys: ["PageUp"], text: "Move the cursor by a screen", run: () => goTo(position() - span()) },
@@ -48,9 +89,20 @@ export const ACTIONS = {
   zoomGap: { keys: ["Z"], text: "Zoom to the gap", can: hasGap, run: () => zoomTo(selectedGap()) },
   zoomAll: { keys: ["F"], text: "Show the whole file", run: () => show(0, recording.frames) },
   undo: { keys: ["Ctrl+Z"], text: "Undo", can: () => state.project.canUndo, run: () => travel("undo") },
-  redo: { keys: ["Ctrl+Shift+Z", "Ctrl+Y"], shown: ["Ctrl+Shift+Z"], text: "Redo", can: () => state.project.canRedo, run: () => travel("redo") },
+  redo: {
+    keys: ["Ctrl+Shift+Z", "Ctrl+Y"],
+    shown: ["Ctrl+Shift+Z"],
+    text: "Redo",
+    can: () => state.project.canRedo,
+    run: () => travel("redo"),
+  },
   save: { keys: ["Ctrl+S"], text: "Save the repaired recording", can: () => !isDoing("Saving"), run: save },
-  labels: { keys: ["X"], text: "Export the gaps as Audacity labels", can: () => state.project.gaps.length > 0, run: exportLabels },
+  labels: {
+    keys: ["X"],
+    text: "Export the gaps as Audacity labels",
+    can: () => state.project.gaps.length > 0,
+    run: exportLabels,
+  },
   help: { keys: ["?"], text: "Show these keys", run: () => void ask(byId("help")) },
 };
 
@@ -93,8 +145,12 @@ function change(changes) {
 function step(way) {
   const { gaps } = state.project;
   const index = gaps.indexOf(selectedGap());
-  const nearest = way > 0 ? gaps.find((gap) => gap.start >= state.cursor) : gaps.findLast((gap) => gap.start < state.cursor);
-  const gap = index < 0 ? (nearest ?? gaps.at(way > 0 ? -1 : 0)) : gaps[clamp(index + way, 0, gaps.length - 1)];
+  const nearest =
+    way > 0
+      ? gaps.find((gap) => gap.start >= state.cursor)
+      : gaps.findLast((gap) => gap.start < state.cursor);
+  const gap =
+    index < 0 ? (nearest ?? gaps.at(way > 0 ? -1 : 0)) : gaps[clamp(index + way, 0, gaps.length - 1)];
   if (gap) select(gap);
 }
 
@@ -157,7 +213,10 @@ async function remove() {
   await command({ do: "delete", id: state.selected });
   // The next gap is selected only if it is in view, so that a second press deletes nothing unseen.
   const next = state.project.gaps[index];
-  update({ selected: next && next.stop <= state.stop && next.start >= state.start ? next.id : null, heard: null });
+  update({
+    selected: next && next.stop <= state.stop && next.start >= state.start ? next.id : null,
+    heard: null,
+  });
   say("Deleted. Undo brings it back.");
 }
 

@@ -2,7 +2,9 @@
 
 export class Unreachable extends Error {
   constructor() {
-    super("The editor has stopped. Your work is kept: run the same command, and open the address that it prints.");
+    super(
+      "The editor has stopped. Your work is kept: run the same command, and open the address that it prints.",
+    );
   }
 }
 
@@ -20,6 +22,10 @@ export function get(name, query = {}) {
 }
 
 export async function post(command) {
-  const options = { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(command) };
+  const options = {
+    method: "POST",
+    headers: { "Content-Type": "application/json" },
+    body: JSON.stringify(command),
+  };
   return (await request("do", options)).json();
 }

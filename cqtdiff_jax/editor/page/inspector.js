@@ -17,7 +17,10 @@ export function startInspector() {
   const channels = [...Array(recording.channels).keys()].map((channel) => [channel, channelName(channel)]);
   fillSelect(byId("channel"), [["", recording.channels === 2 ? "both" : "all channels"], ...channels]);
   byId("channel-label").hidden = recording.channels === 1;
-  fillSelect(byId("method"), recording.methods.map((method) => [method, method]));
+  fillSelect(
+    byId("method"),
+    recording.methods.map((method) => [method, method]),
+  );
   byId("method").value = recording.method;
   byId("method").addEventListener("change", () => update({}));
   byId("channel").addEventListener("change", ({ target: { value } }) => {
@@ -60,8 +63,10 @@ async function typed(name, text) {
     const length = gap.stop - gap.start;
     gap[name] = parseTime(text, rate);
     // The start is typed first, so one that is far from the old end takes that along.
-    const isFar = gap.start >= gap.stop || gap.stop - gap.start > Math.min(length + rate, recording.longestGap);
-    if (name === "start" && isFar) gap.stop = Math.min(gap.start + length, Math.max(recording.frames, gap.start + 1));
+    const isFar =
+      gap.start >= gap.stop || gap.stop - gap.start > Math.min(length + rate, recording.longestGap);
+    if (name === "start" && isFar)
+      gap.stop = Math.min(gap.start + length, Math.max(recording.frames, gap.start + 1));
   }
   await put(gap);
   reveal(selectedGap());
@@ -106,13 +111,27 @@ function renderFields(gap) {
 
 function card(gap, take, place) {
   const id = take?.id ?? "original";
-  const [name, isKept, isHeard] = [take ? `Take ${place}` : "Original", gap.keep === id, heardTake(gap) === id];
-  const hear = button("hear", `hear-${place}`, `Hear ${name.toLowerCase()}`, ...(place < 10 ? [element("kbd", "", place), " "] : []), name);
+  const [name, isKept, isHeard] = [
+    take ? `Take ${place}` : "Original",
+    gap.keep === id,
+    heardTake(gap) === id,
+  ];
+  const hear = button(
+    "hear",
+    `hear-${place}`,
+    `Hear ${name.toLowerCase()}`,
+    ...(place < 10 ? [element("kbd", "", place), " "] : []),
+    name,
+  );
   hear.ariaPressed = String(isHeard);
   const keeper = button("keep", `keep-${place}`, `Keep ${name.toLowerCase()}`, isKept ? "✓ Kept" : "Keep");
   keeper.ariaPressed = String(isKept);
   keeper.addEventListener("click", () => inTurn(() => keep(id)));
-  const notes = element("div", "notes", ...(take ? notesOn(take) : ["Keep this to leave the gap as it was."]));
+  const notes = element(
+    "div",
+    "notes",
+    ...(take ? notesOn(take) : ["Keep this to leave the gap as it was."]),
+  );
   const whole = element("div", isHeard ? "take heard" : "take", hear, keeper, notes);
   whole.addEventListener("click", (event) => {
     if (event.target.closest(".keep")) return;
@@ -140,7 +159,9 @@ function donorLink(donor) {
   if (donor.file) return `${donor.file} ${text} `;
   const link = button("donor", "", `Show the donor at ${text}`, text);
   link.title = "Show this donor. The percentage says how well it fits. Z goes back to the gap.";
-  link.addEventListener("click", () => centre((donor.start + donor.stop) / 2, Math.max(span(), 3 * (donor.stop - donor.start))));
+  link.addEventListener("click", () =>
+    centre((donor.start + donor.stop) / 2, Math.max(span(), 3 * (donor.stop - donor.start))),
+  );
   return link;
 }
 

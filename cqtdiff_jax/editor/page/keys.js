@@ -9,7 +9,8 @@ const REPEATING = /[↑↓←→+=-]|Page/;
 const IS_MAC = /Mac/.test(navigator.userAgent);
 
 const applies = (action) => action.can?.() ?? true;
-const shownKeys = (action) => (action.shown ?? action.keys).map((key) => (IS_MAC ? key.replace("Ctrl+", "⌘") : key));
+const shownKeys = (action) =>
+  (action.shown ?? action.keys).map((key) => (IS_MAC ? key.replace("Ctrl+", "⌘") : key));
 
 export function startKeys() {
   document.addEventListener("keydown", onKey);
@@ -21,7 +22,10 @@ export function startKeys() {
   });
   for (const select of document.querySelectorAll("select")) returnFocusAfterMouse(select);
 
-  const buttons = [...document.querySelectorAll("[data-do]")].map((button) => [button, ACTIONS[button.dataset.do]]);
+  const buttons = [...document.querySelectorAll("[data-do]")].map((button) => [
+    button,
+    ACTIONS[button.dataset.do],
+  ]);
   for (const [button, action] of buttons) {
     button.title = `${action.text ?? button.ariaLabel} (${shownKeys(action)[0]})`;
     button.addEventListener("click", () => perform(action));

@@ -29,20 +29,31 @@ export function channelName(channel) {
 
 function render() {
   const { gaps, revision } = state.project;
-  const key = JSON.stringify([revision, state.selected, list.scrollTop, list.clientHeight, state.errands.map((each) => each.label)]);
+  const key = JSON.stringify([
+    revision,
+    state.selected,
+    list.scrollTop,
+    list.clientHeight,
+    state.errands.map((each) => each.label),
+  ]);
   if (key === shown) return;
   shown = key;
   const selected = gaps.findIndex((gap) => gap.id === state.selected);
   byId("rows").style.height = `${ROW * gaps.length}px`;
   if (selected >= 0 && state.selected !== lastSelected) {
-    list.scrollTop = Math.min(Math.max(list.scrollTop, ROW * (selected + 1) - list.clientHeight), ROW * selected);
+    list.scrollTop = Math.min(
+      Math.max(list.scrollTop, ROW * (selected + 1) - list.clientHeight),
+      ROW * selected,
+    );
   }
   lastSelected = state.selected;
 
   const [first, last] = [list.scrollTop - ROW, list.scrollTop + list.clientHeight].map((y) => y / ROW);
   const waiting = new Set(state.errands.flatMap((errand) => errand.gaps));
   const isShown = (index) => (index > first && index < last) || index === selected;
-  byId("rows").replaceChildren(...gaps.flatMap((gap, n) => (isShown(n) ? [rowOf(gap, n, waiting.has(gap.id))] : [])));
+  byId("rows").replaceChildren(
+    ...gaps.flatMap((gap, n) => (isShown(n) ? [rowOf(gap, n, waiting.has(gap.id))] : [])),
+  );
   if (selected < 0) list.removeAttribute("aria-activedescendant");
   else list.setAttribute("aria-activedescendant", `gap-${state.selected}`);
 
@@ -50,7 +61,10 @@ function render() {
   setText(byId("tally"), gaps.length ? `${repaired} of ${gaps.length} repaired` : "");
   byId("no-gaps").hidden = gaps.length > 0;
   const detecting = state.errands.some((errand) => errand.label === "Detecting");
-  setText(byId("no-gaps"), detecting ? "Looking for damage…" : "No gaps are marked. Drag over any damage that you see or hear.");
+  setText(
+    byId("no-gaps"),
+    detecting ? "Looking for damage…" : "No gaps are marked. Drag over any damage that you see or hear.",
+  );
 }
 
 function rowOf(gap, index, isWaiting) {
@@ -61,7 +75,11 @@ function rowOf(gap, index, isWaiting) {
     left: "Left as it was",
     done: `${flag}Take ${take + 1}${gap.takes.length > 1 ? ` of ${gap.takes.length}` : ""}`,
   };
-  const kind = [gap.label, gap.band?.map(formatHertz).join(" to "), gap.channel !== null && channelName(gap.channel)];
+  const kind = [
+    gap.label,
+    gap.band?.map(formatHertz).join(" to "),
+    gap.channel !== null && channelName(gap.channel),
+  ];
   const row = element(
     "div",
     `row ${statusOf(gap)}`,

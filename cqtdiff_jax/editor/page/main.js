@@ -28,22 +28,29 @@ function describeRecording() {
 
   const every = recording.findable.join(",");
   const finds = new Set(["", ...recording.findable, recording.find, every]);
-  const nameOf = (find) => (find === every ? "every kind" : ["dropouts", ...find.split(",")].filter(Boolean).join(", "));
-  fillSelect(byId("find"), [...finds].map((find) => [find, nameOf(find)]));
+  const nameOf = (find) =>
+    find === every ? "every kind" : ["dropouts", ...find.split(",")].filter(Boolean).join(", ");
+  fillSelect(
+    byId("find"),
+    [...finds].map((find) => [find, nameOf(find)]),
+  );
   byId("find").value = recording.find;
 
   const each = [...Array(channels).keys()].map((channel) => [channel, channelName(channel)]);
   fillSelect(byId("lanes"), channels > MOST_LANES ? each : [["", "all channels"], ...each]);
   state.channel = channels > MOST_LANES ? 0 : null;
   byId("lanes-label").hidden = channels === 1;
-  byId("lanes").addEventListener("change", ({ target: { value } }) => update({ channel: value === "" ? null : Number(value) }));
+  byId("lanes").addEventListener("change", ({ target: { value } }) =>
+    update({ channel: value === "" ? null : Number(value) }),
+  );
 }
 
 function render() {
   setText(byId("saved"), state.project.saved ? `Saved as ${outputName}` : `Not yet saved as ${outputName}`);
   setText(byId("play"), state.playing ? "Stop" : "Play");
   document.querySelector("[data-do=loop]").ariaPressed = String(state.looping);
-  document.querySelector("[data-do=repairAll]").title = `Repair all gaps that have no take, with ${byId("method").value} (Shift+R)`;
+  document.querySelector("[data-do=repairAll]").title =
+    `Repair all gaps that have no take, with ${byId("method").value} (Shift+R)`;
   byId("lanes").value = state.channel ?? "";
   const { kind, text } = state.message ?? { kind: "hint", text: hint() };
   setText(byId("message"), text);
@@ -56,7 +63,10 @@ function render() {
   if (!errand) return;
   const waiting = others.length ? ` (${others.length} more to do)` : "";
   const isStarting = errand.label === "Repairing" && errand.share === 0;
-  setText(byId("errand"), isStarting ? "Getting ready to repair, which is slow the first time" : errand.label + waiting);
+  setText(
+    byId("errand"),
+    isStarting ? "Getting ready to repair, which is slow the first time" : errand.label + waiting,
+  );
   if (errand.share > 0) byId("progress").value = errand.share;
   else byId("progress").removeAttribute("value");
 }
@@ -65,21 +75,28 @@ function render() {
 function hint() {
   const gap = selectedGap();
   if (!gap) return "Space plays. The wheel zooms, and ? lists the keys.";
-  if (!gap.takes.length) return "Space plays around the gap, and R repairs it. Drag its edges if they miss any damage.";
-  const [heard, kept] = [heardTake(gap), gap.keep].map((id) => gap.takes.findIndex((take) => take.id === id) + 1);
+  if (!gap.takes.length)
+    return "Space plays around the gap, and R repairs it. Drag its edges if they miss any damage.";
+  const [heard, kept] = [heardTake(gap), gap.keep].map(
+    (id) => gap.takes.findIndex((take) => take.id === id) + 1,
+  );
   const name = (place) => (place ? `take ${place}` : "the original");
-  if (heard === kept) return "Space plays. Digits switch between the takes as it plays, and ↓ goes to the next gap.";
+  if (heard === kept)
+    return "Space plays. Digits switch between the takes as it plays, and ↓ goes to the next gap.";
   return `You hear ${name(heard)}, but Save would write ${name(kept)}. Enter keeps ${name(heard)}.`;
 }
 
 function renderClock() {
-  if (document.activeElement !== byId("clock")) byId("clock").value = formatTime(position() / recording.rate, 3);
+  if (document.activeElement !== byId("clock"))
+    byId("clock").value = formatTime(position() / recording.rate, 3);
 }
 
 // A reload keeps the view. The key holds the token, so no other recording inherits it.
 function rememberView() {
   Object.assign(state, JSON.parse(sessionStorage.getItem(location.pathname)));
-  addEventListener("pagehide", () => sessionStorage.setItem(location.pathname, JSON.stringify(state, REMEMBERED)));
+  addEventListener("pagehide", () =>
+    sessionStorage.setItem(location.pathname, JSON.stringify(state, REMEMBERED)),
+  );
 }
 
 describeRecording();

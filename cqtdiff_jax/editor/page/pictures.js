@@ -8,7 +8,15 @@ const HEADROOM_DB = 8;
 const RETRY_MS = 150;
 const WIDEST = 4096;
 // From silence to the loudest, with lightness that only rises.
-const COLOURS = [[6, 7, 18], [24, 22, 74], [82, 32, 122], [160, 48, 112], [224, 92, 66], [250, 170, 60], [255, 246, 190]];
+const COLOURS = [
+  [6, 7, 18],
+  [24, 22, 74],
+  [82, 32, 122],
+  [160, 48, 112],
+  [224, 92, 66],
+  [250, 170, 60],
+  [255, 246, 190],
+];
 
 export class Pictures {
   latest = null;
@@ -60,7 +68,9 @@ async function fetchPicture(query) {
   const palette = paletteFor(Math.max(peak, highest));
   const pictures = [...Array(lanes).keys()].map((lane) => {
     const levels = new Uint8Array(data, peaks.byteLength + lane * columns * rows, columns * rows);
-    const [lows, highs] = [0, 1].map((n) => peaks.subarray((2 * lane + n) * pixels, (2 * lane + n + 1) * pixels));
+    const [lows, highs] = [0, 1].map((n) =>
+      peaks.subarray((2 * lane + n) * pixels, (2 * lane + n + 1) * pixels),
+    );
     return { lows, highs, image: imageOf(levels, columns, rows, palette) };
   });
   return { start: query.start, stop: query.stop, channel: query.channel, lanes: pictures, highest, complete };

@@ -54,7 +54,8 @@ export function stop() {
 subscribe(() => {
   if (!run) return;
   const loop = loopSpan();
-  if (Boolean(loop) !== run.loops || (loop && (loop.start !== run.start || loop.stop !== run.stop))) play(position());
+  if (Boolean(loop) !== run.loops || (loop && (loop.start !== run.start || loop.stop !== run.stop)))
+    play(position());
   else if (voice?.key !== JSON.stringify(hearing())) {
     voice = { key: JSON.stringify(hearing()), query: hearing(), gain: null };
     feed(run, voice).catch((error) => {

@@ -3,11 +3,31 @@
 import { put, seek } from "./actions.js";
 import { byId } from "./dom.js";
 import { inTurn, recording, selectedGap, state, update } from "./store.js";
-import { centre, clamp, frameAt, framesAPixel, hertzAt, lanes, RULER, rectangleOf, show, span, yOf, zoom } from "./view.js";
+import {
+  centre,
+  clamp,
+  frameAt,
+  framesAPixel,
+  hertzAt,
+  lanes,
+  RULER,
+  rectangleOf,
+  show,
+  span,
+  yOf,
+  zoom,
+} from "./view.js";
 
 const GRIP = 5;
 const SLOP = 3;
-const CURSORS = { start: "ew-resize", stop: "ew-resize", low: "ns-resize", high: "ns-resize", body: "move", ruler: "grab" };
+const CURSORS = {
+  start: "ew-resize",
+  stop: "ew-resize",
+  low: "ns-resize",
+  high: "ns-resize",
+  body: "move",
+  ruler: "grab",
+};
 
 const canvas = byId("timeline");
 
@@ -71,7 +91,8 @@ function onDown(event) {
   track(event, onMove, (finished) => {
     const { draft } = state;
     if (finished && !dragged) click(from);
-    if (finished && draft) inTurn(() => put(draft).finally(() => state.draft === draft && update({ draft: null })));
+    if (finished && draft)
+      inTurn(() => put(draft).finally(() => state.draft === draft && update({ draft: null })));
     else update({ draft: null });
   });
 }
@@ -116,7 +137,9 @@ function changed(gap, grip, from, to) {
     return { ...gap, start, stop };
   }
   const moves = [grip !== "high", grip !== "low"];
-  const band = gap.band && ordered(...gap.band.map((hertz, n) => (moves[n] ? lifted(hertz) : hertz)), recording.rate / 2);
+  const band =
+    gap.band &&
+    ordered(...gap.band.map((hertz, n) => (moves[n] ? lifted(hertz) : hertz)), recording.rate / 2);
   const frames = grip === "body" ? clamp(shift, -gap.start, recording.frames - gap.stop) : 0;
   return { ...gap, start: gap.start + frames, stop: gap.stop + frames, band };
 }

@@ -8,7 +8,13 @@ import { formatHertz, formatTime } from "./times.js";
 import { framesAPixel, lanes, RULER, rectangleOf, show, span, xOf, yOf } from "./view.js";
 
 // The spectrogram is dark in both themes, so marks on it take the dark theme's colours.
-const ON_SPECTROGRAM = { open: "#ffd9a8", done: "#5cf0b4", left: "#c4cad6", donor: "#e3c6ff", text: "#ffffff" };
+const ON_SPECTROGRAM = {
+  open: "#ffd9a8",
+  done: "#5cf0b4",
+  left: "#c4cad6",
+  donor: "#e3c6ff",
+  text: "#ffffff",
+};
 const TICK_SECONDS = [1e-5, 1e-4, 1e-3, 0.01, 0.1]
   .flatMap((unit) => [unit, 2 * unit, 5 * unit])
   .concat(1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 21600, 86400);
@@ -33,7 +39,8 @@ function redraw() {
     due = false;
     followPlayhead();
     pictures.want(viewQuery(), canvas.clientWidth);
-    if (pictures.latest) whole.want({ start: 0, stop: recording.frames, channel: state.channel }, canvas.clientWidth);
+    if (pictures.latest)
+      whole.want({ start: 0, stop: recording.frames, channel: state.channel }, canvas.clientWidth);
     drawTimeline(prepareCanvas(canvas));
     drawMap(prepareCanvas(byId("map")));
     if (state.playing) redraw();
@@ -91,7 +98,8 @@ function drawLane(surface, lane, picture, own) {
 
 function drawWave({ context, width, colour }, lane, { lows, highs }, left, right, fullScale) {
   const step = (right - left) / lows.length;
-  const y = (value) => (lane.top + lane.middle) / 2 - (value / fullScale) * ((lane.middle - lane.top) / 2 - 2);
+  const y = (value) =>
+    (lane.top + lane.middle) / 2 - (value / fullScale) * ((lane.middle - lane.top) / 2 - 2);
   const first = Math.max(Math.floor(-left / step) - 1, 0);
   const last = Math.min(Math.ceil((width - left) / step) + 1, lows.length);
   context.fillStyle = context.strokeStyle = colour("wave");
@@ -129,7 +137,8 @@ function drawGap({ context, colour }, lane, gap, status, selected) {
   if (!gap.band) for (const x of sides) context.fillRect(x, lane.top, edge, lane.middle - lane.top);
   context.fillStyle = ON_SPECTROGRAM[status];
   for (const x of sides) context.fillRect(x, top, edge, box.bottom - top);
-  if (gap.band) for (const y of [top - edge, box.bottom]) context.fillRect(left - edge, y, width + 2 * edge, edge);
+  if (gap.band)
+    for (const y of [top - edge, box.bottom]) context.fillRect(left - edge, y, width + 2 * edge, edge);
 }
 
 function drawRuler({ context, width, colour }) {
@@ -152,12 +161,18 @@ function drawRuler({ context, width, colour }) {
     const text = place < 0 ? "Original" : `Take ${place + 1}`;
     tag(context, text, xOf(gap.stop) + 4, RULER + 9, colour("on-accent"), colour("accent"));
   }
-  for (const donor of shownDonors()) tag(context, "Donor", xOf(donor.stop) + 3, RULER + 9, colour("panel"), colour("donor"));
+  for (const donor of shownDonors())
+    tag(context, "Donor", xOf(donor.stop) + 3, RULER + 9, colour("panel"), colour("donor"));
 }
 
 function drawMap({ context, width, height, colour }) {
   const x = (frame) => (frame / recording.frames) * width;
-  const mark = ({ start, stop }, least) => [Math.min(x(start), width - least), 0, Math.max(x(stop - start), least), height];
+  const mark = ({ start, stop }, least) => [
+    Math.min(x(start), width - least),
+    0,
+    Math.max(x(stop - start), least),
+    height,
+  ];
   context.fillStyle = colour("tint");
   context.fillRect(...mark(state, 4));
   context.globalAlpha = 0.55;

@@ -3,7 +3,9 @@
 export function formatTime(seconds, decimals) {
   const units = Math.round(seconds * 10 ** decimals);
   const minutes = Math.floor(units / 10 ** decimals / 60);
-  const rest = (units / 10 ** decimals - 60 * minutes).toFixed(decimals).padStart(decimals ? decimals + 3 : 2, "0");
+  const rest = (units / 10 ** decimals - 60 * minutes)
+    .toFixed(decimals)
+    .padStart(decimals ? decimals + 3 : 2, "0");
   if (minutes < 60) return `${minutes}:${rest}`;
   return `${Math.floor(minutes / 60)}:${String(minutes % 60).padStart(2, "0")}:${rest}`;
 }
@@ -20,7 +22,9 @@ export function formatHertz(hertz) {
 
 // Frames from "83.5", "1:23,5", "0:01:23.5", "250 ms" or "4410 samples".
 export function parseTime(text, rate) {
-  const match = /^(?:(?:(\d+):)?(\d+):)?(\d+\.?\d*|\.\d+) *(s|ms|samples?)?$/i.exec(text.trim().replace(",", "."));
+  const match = /^(?:(?:(\d+):)?(\d+):)?(\d+\.?\d*|\.\d+) *(s|ms|samples?)?$/i.exec(
+    text.trim().replace(",", "."),
+  );
   const unit = match?.[4]?.toLowerCase() ?? "s";
   if (!match || (match[2] && unit !== "s")) {
     throw new Error(`"${text}" is not a time. Type it as 83.5, 1:23.5, 250 ms or 4410 samples.`);

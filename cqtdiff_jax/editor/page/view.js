@@ -23,7 +23,9 @@ export function lanes() {
   const channels = state.channel === null ? [...Array(recording.channels).keys()] : [state.channel];
   const height = (canvas.clientHeight - RULER) / channels.length;
   return channels.map((channel, index) => {
-    const [top, middle, bottom] = [0, WAVE_SHARE, 1].map((share) => Math.round(RULER + (index + share) * height));
+    const [top, middle, bottom] = [0, WAVE_SHARE, 1].map((share) =>
+      Math.round(RULER + (index + share) * height),
+    );
     return { channel, top, middle, bottom };
   });
 }
