@@ -20,7 +20,7 @@ MOVED = {
     "models.native": ["models.storage.native"],
     "models.release": ["models.storage.release"],
     "models.sampling": ["inference.runner"],
-    "models.torch_file": ["models.storage.torch_file"],
+    "models.torch_file": ["models.storage.torch_file", "models.storage.unpickling"],
     "models.traces": ["inference.traces"],
     "models.workdir": ["models.storage.workdir"],
     "repair.batch": ["files.batch"],

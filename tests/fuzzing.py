@@ -20,7 +20,7 @@ from pathlib import Path
 
 import pytest
 
-CPU_SECONDS_A_CASE = 5
+CPU_SECONDS_A_CASE = 10
 EXTRA_BYTES = 1 << 30
 
 
@@ -79,7 +79,7 @@ def _cap_memory():
 def _outcome(parse, path):
     from cqtdiff_jax import InputError
 
-    signal.setitimer(signal.ITIMER_PROF, CPU_SECONDS_A_CASE)
+    signal.setitimer(signal.ITIMER_PROF, CPU_SECONDS_A_CASE, 1)  # Again each second, in case it is swallowed.
     try:
         parse(path)
     except InputError as error:

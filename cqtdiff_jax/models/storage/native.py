@@ -16,9 +16,11 @@ from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.models.compiler_memory import trim_after_long_compiles
 from cqtdiff_jax.models.config import ModelConfig
 from cqtdiff_jax.models.model import Model, parameter_shapes
+from cqtdiff_jax.models.storage.limits import brief, stored_config
 
 FORMAT_VERSION = 1
 _HEADER_KEY = "cqtdiff"
+_DEEPEST_WEIGHT = 64  # modules
 
 
 def save_model(model: Model, path: str | os.PathLike[str]) -> None:
@@ -35,11 +37,21 @@ def read_native(path: Path, check_shapes: bool = True) -> Model:
             header = json.loads((file.metadata() or {})[_HEADER_KEY])
             version, config = header["format_version"], header["config"]
             if version > FORMAT_VERSION:
-                raise InputError(f"{path} has format version {version}; upgrade cqtdiff-jax to open it")
+                raise InputError(f"{path} has format version {version!s:.20}; upgrade cqtdiff-jax to open it")
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-    except (safetensors.SafetensorError, KeyError, TypeError, json.JSONDecodeError) as error:
+    except InputError:
+        raise
+    # NumPy's part of safetensors raises TypeError or AttributeError for a dtype that it lacks.
+    except (
+        safetensors.SafetensorError,
+        KeyError,
+        TypeError,
+        AttributeError,
+        ValueError,
+        RecursionError,
+    ) as error:
         raise InputError(f"{path} is truncated or not a cqtdiff model; copy or export it again") from error
-    return assemble(tensors, ModelConfig.from_dict(config), path, check_shapes)
+    return assemble(tensors, stored_config(config, path, len(tensors)), path, check_shapes)
 
 
 def assemble(
@@ -55,21 +67,30 @@ def assemble(
             found = tensors[name].shape if name in tensors else None
             if found != expected.get(name):
                 raise InputError(
-                    f"{path} does not fit its own config: weight {name} has shape {found}, "
+                    f"{path} does not fit its own config: weight {brief(name)} has shape {brief(found)}, "
                     f"expected {expected.get(name)}; is it a CQT-Diff+ model?"
                 )
     params: dict[str, Any] = {}
     for name in list(tensors):
-        weight = tensors.pop(name)
-        if not np.isfinite(weight).all():
-            raise InputError(f"{path} has NaN or infinity in weight {name}; use an earlier checkpoint")
         *parents, leaf = name.split("/")
-        node = params
-        for parent in parents:
-            node = node.setdefault(parent, {})
-        node[leaf] = jax.device_put(np.asarray(weight, np.float32))
+        node: Any = params
+        for parent in parents[:_DEEPEST_WEIGHT]:
+            node = node.setdefault(parent, {}) if isinstance(node, dict) else None
+        if len(parents) > _DEEPEST_WEIGHT or not isinstance(node, dict) or leaf in node:
+            raise InputError(f"{path} has no place for weight {brief(name)}; copy or export it again")
+        node[leaf] = jax.device_put(_as_float32(tensors.pop(name), f"weight {brief(name)}", path))
     trim_after_long_compiles()
     return Model(params, config)
+
+
+def _as_float32(weight: np.ndarray, name: str, path: Path) -> np.ndarray:
+    if not jax.dtypes.issubdtype(weight.dtype, np.floating):
+        raise InputError(f"{path} has {weight.dtype} in {name}; save the weights as float32")
+    with np.errstate(over="ignore", invalid="ignore"):
+        weight = np.asarray(weight, np.float32)
+    if not np.isfinite(weight).all():
+        raise InputError(f"{path} has NaN or infinity in {name}; use an earlier checkpoint")
+    return weight
 
 
 def flatten(params: Mapping[str, Any]) -> dict[str, Any]:

@@ -11,8 +11,9 @@ import numpy as np
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.models.config import ModelConfig
 from cqtdiff_jax.models.model import Model
+from cqtdiff_jax.models.storage.limits import brief, stored_config
 from cqtdiff_jax.models.storage.native import assemble
-from cqtdiff_jax.models.storage.torch_file import LazyTensor, open_torch_file, plain
+from cqtdiff_jax.models.storage.torch_file import open_torch_file, plain, tensors_of
 
 _RESAMPLING_FILTERS = ("downsamplerT.kernel", "upsamplerT.kernel")
 _RENAMES = (
@@ -46,7 +47,7 @@ def read_release(path: Path) -> Model:
             raise InputError(
                 f"{path} has no `ema` weights of CQT-Diff+; give a checkpoint from the authors' code"
             )
-        tensors = {key: tensor for key, tensor in ema.items() if isinstance(tensor, LazyTensor)}
+        tensors = tensors_of(ema, path)
         config = infer_config({key: t.shape for key, t in tensors.items()}, plain(saved.get("args")), path)
         converted = dict(
             convert(key, tensor.read(), config.octaves)
@@ -98,10 +99,12 @@ def infer_config(shapes: Mapping[str, tuple[int, ...]], args: Any, path: Path) -
     if None in given:
         warnings.warn(f"{path} gives no rate or length; taking the published {published}", stacklevel=2)
     if (window := _look_up(args, "network.cqt.window")) not in (None, "kaiser"):
-        raise InputError(f"{path} uses a {window!r} CQT window; only the paper's 'kaiser' is implemented")
+        raise InputError(
+            f"{path} uses a {brief(window)!r} CQT window; only the paper's 'kaiser' is implemented"
+        )
 
     beta = setting("network.cqt.beta")
-    return ModelConfig.from_dict(
+    return stored_config(
         {
             "sample_rate": sample_rate,
             "length": length,
@@ -114,7 +117,9 @@ def infer_config(shapes: Mapping[str, tuple[int, ...]], args: Any, path: Path) -
             "heads": heads,
             "embedding_size": shapes["embedding.MLP.2.weight"][0],
             "sigma_data": setting("diff_params.sigma_data") or ModelConfig.sigma_data,
-        }
+        },
+        path,
+        len(shapes),
     )
 
 

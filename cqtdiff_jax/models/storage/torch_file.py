@@ -4,11 +4,11 @@ Unpickling imports nothing. Every class or function that a file names becomes an
 tensor becomes a note of where its bytes lie, to be read only if asked for.
 """
 
-import collections
 import contextlib
 import dataclasses
+import io
+import math
 import os
-import pickle
 import struct
 import zipfile
 from collections.abc import Callable, Iterator
@@ -19,6 +19,9 @@ import ml_dtypes
 import numpy as np
 
 from cqtdiff_jax.errors import InputError
+from cqtdiff_jax.models.storage.limits import brief
+from cqtdiff_jax.models.storage.unpickling import LARGEST_PICKLE, InertUnpickler
+from cqtdiff_jax.models.storage.unpickling import plain as plain
 
 _DTYPES = {
     "FloatStorage": np.float32,
@@ -33,26 +36,8 @@ _DTYPES = {
     "BoolStorage": np.bool_,
 }
 _LEGACY_MAGIC = 0x1950A86A20F9469CFC6C
-
-
-class Record:
-    """Stands in for an object of any class. It keeps what the pickle gives it, and does nothing."""
-
-    state: Any = None
-
-    def __new__(cls, *_: Any, **__: Any) -> "Record":
-        record = super().__new__(cls)
-        record.__dict__["entries"] = {}
-        return record
-
-    def __setstate__(self, state: Any) -> None:
-        self.state = state
-
-    def __setitem__(self, key: Any, value: Any) -> None:
-        self.__dict__["entries"][key] = value
-
-    def extend(self, _: Any) -> None:
-        """Items of a list's subclass, which no checkpoint needs."""
+# What is read may be larger than the file, through compression or tied weights, but not without end.
+_MOST_GROWTH, _SMALL_FILE_BYTES = 16, 1 << 20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,20 +58,19 @@ class LazyTensor:
         return np.array(np.lib.stride_tricks.as_strided(storage[self.offset :], self.shape, strides))
 
 
-class _Unpickler(pickle.Unpickler):
-    def __init__(self, file: IO[bytes], read_bytes: Callable[[str], bytes]) -> None:
-        super().__init__(file, encoding="utf-8")
+class _Unpickler(InertUnpickler):
+    def __init__(self, pickled: io.BytesIO, read_bytes: Callable[[str], bytes]) -> None:
+        def tensor(storage: Any, offset: Any, shape: Any, strides: Any, *_: Any) -> LazyTensor:
+            return LazyTensor(storage, offset, shape, strides)
+
+        known = {
+            "_rebuild_tensor": tensor,
+            "_rebuild_tensor_v2": tensor,
+            "_rebuild_parameter": lambda t, *_: t,
+        }
+        super().__init__(pickled, {f"torch._utils.{name}": function for name, function in known.items()})
         self._read_bytes = read_bytes
         self.storage_types: dict[str, Any] = {}
-
-    def find_class(self, module: str, name: str) -> Any:
-        if (module, name) == ("collections", "OrderedDict"):
-            return collections.OrderedDict
-        if module == "torch._utils" and name in ("_rebuild_tensor", "_rebuild_tensor_v2"):
-            return lambda storage, offset, shape, strides, *_: LazyTensor(storage, offset, shape, strides)
-        if (module, name) == ("torch._utils", "_rebuild_parameter"):
-            return lambda tensor, *_: tensor
-        return type(name, (Record,), {})
 
     def persistent_load(self, saved: Any) -> Callable[[], np.ndarray]:
         _, kind, key, *_ = saved  # The device that follows makes no difference here.
@@ -98,28 +82,41 @@ class _Unpickler(pickle.Unpickler):
 def open_torch_file(path: str | os.PathLike[str]) -> Iterator[Any]:
     """The saved object, with `LazyTensor`s that can be read inside the block."""
     with open(path, "rb") as file:
-        is_zip = file.read(2) == b"PK"
+        is_zip, size = file.read(2) == b"PK", file.seek(0, os.SEEK_END)
         file.seek(0)
         try:
-            yield _open_zip(file) if is_zip else _open_legacy(file)
+            yield _open_zip(file, _allowance(size)) if is_zip else _open_legacy(file, size)
         except InputError:
             raise
         except Exception as error:  # A damaged pickle can raise nearly anything.
             raise InputError(
-                f"{path} is truncated or not a PyTorch checkpoint ({error}); download or copy it again"
+                f"{path} is truncated or not a PyTorch checkpoint ({brief(error)}); download or copy it again"
             ) from error
 
 
-def _open_zip(file: IO[bytes]) -> Any:
+def _allowance(file_bytes: int) -> int:
+    return _MOST_GROWTH * max(file_bytes, _SMALL_FILE_BYTES)
+
+
+def _open_zip(file: IO[bytes], allowance: int) -> Any:
     archive = zipfile.ZipFile(file)
     root = archive.namelist()[0].split("/")[0]
-    if f"{root}/byteorder" in archive.namelist() and archive.read(f"{root}/byteorder") != b"little":
+
+    def read(name: str, most_bytes: int = allowance) -> bytes:
+        entry = archive.getinfo(f"{root}/{name}")
+        if entry.file_size > most_bytes:
+            raise ValueError(f"its {name} claims {entry.file_size:,} bytes, and the limit is {most_bytes:,}")
+        if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise ValueError("PyTorch has no such compression")
+        with archive.open(entry) as stream:
+            return stream.read(entry.file_size)  # With no size, all would be inflated, whatever is claimed.
+
+    if f"{root}/byteorder" in archive.namelist() and read("byteorder") != b"little":
         raise ValueError("it was saved on a big-endian machine")
-    with archive.open(f"{root}/data.pkl") as pickled:
-        return _Unpickler(pickled, lambda key: archive.read(f"{root}/data/{key}")).load()
+    return _Unpickler(io.BytesIO(read("data.pkl", LARGEST_PICKLE)), lambda key: read(f"data/{key}")).load()
 
 
-def _open_legacy(file: IO[bytes]) -> Any:
+def _open_legacy(file: IO[bytes], file_bytes: int) -> Any:
     """Before PyTorch 1.6: five pickles, and then each storage after its element count."""
     extents: dict[str, tuple[int, int]] = {}
 
@@ -128,29 +125,31 @@ def _open_legacy(file: IO[bytes]) -> Any:
         file.seek(start)
         return file.read(size)
 
-    if _Unpickler(file, read_bytes).load() != _LEGACY_MAGIC:
+    pickled = io.BytesIO(file.read(LARGEST_PICKLE))
+    if _Unpickler(pickled, read_bytes).load() != _LEGACY_MAGIC:
         raise ValueError("it has no PyTorch header")
-    _version, _system, contents, keys = (_Unpickler(file, read_bytes) for _ in range(4))
+    _version, _system, contents, keys = (_Unpickler(pickled, read_bytes) for _ in range(4))
     _version.load(), _system.load()
-    saved = contents.load()
-    for key in keys.load():
+    saved, stored = contents.load(), keys.load()
+    file.seek(pickled.tell())
+    for key in stored:
         size = struct.unpack("<q", file.read(8))[0] * np.dtype(contents.storage_types[key]).itemsize
+        if not 0 <= size <= file_bytes - file.tell():
+            raise ValueError("a storage reaches beyond the file")
         extents[key] = file.tell(), size
         file.seek(size, os.SEEK_CUR)
     return saved
 
 
-def plain(value: Any) -> Any:
-    """An OmegaConf tree, a namespace or an attribute dictionary as dictionaries, lists and values."""
-    if isinstance(value, Record):
-        state = value.state if isinstance(value.state, dict) else {}
-        for key in ("_content", "_val"):
-            if key in state:
-                return plain(state[key])
-        return plain(value.__dict__["entries"] or state)
-    if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
-    return [plain(item) for item in value] if isinstance(value, list | tuple) else value
+def tensors_of(state: dict[Any, Any], path: str | os.PathLike[str]) -> dict[str, LazyTensor]:
+    """The tensors of a state dict, if a file of this size can hold them: a stride of 0 fits any shape."""
+    tensors = {name: tensor for name, tensor in state.items() if isinstance(tensor, LazyTensor)}
+    shapes = [tensor.shape for tensor in tensors.values()]
+    if not all(len(shape) <= 32 and all(isinstance(n, int) and n >= 0 for n in shape) for shape in shapes):
+        raise ValueError("a tensor has no proper shape")
+    if sum(map(math.prod, shapes)) > _allowance(os.path.getsize(path)) // 4:
+        raise ValueError("its tensors are far larger than the file")
+    return tensors
 
 
 def read_tensors(path: str | os.PathLike[str], key: str | None = None) -> dict[str, np.ndarray]:
@@ -162,4 +161,4 @@ def read_tensors(path: str | os.PathLike[str], key: str | None = None) -> dict[s
             raise InputError(
                 f"{Path(path)} holds no state dict; save one with torch.save(model.state_dict(), …)"
             )
-        return {name: tensor.read() for name, tensor in saved.items() if isinstance(tensor, LazyTensor)}
+        return {name: tensor.read() for name, tensor in tensors_of(saved, path).items()}

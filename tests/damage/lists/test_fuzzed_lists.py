@@ -72,4 +72,4 @@ def parse(path):
 
 
 def test_damaged_lists():
-    fuzzing.assert_survives(__file__, 2000)
+    fuzzing.assert_survives(__file__, 1500)

@@ -35,8 +35,8 @@ def rewritten(source, target, change):
 
 
 def test_only_the_ema_is_read_and_nothing_is_imported(reference, monkeypatch):
-    read, original = [], zipfile.ZipFile.read
-    monkeypatch.setattr(zipfile.ZipFile, "read", lambda self, name: read.append(name) or original(self, name))
+    read, original = [], zipfile.ZipFile.open
+    monkeypatch.setattr(zipfile.ZipFile, "open", lambda self, e: read.append(e.filename) or original(self, e))
     model = load_model(reference / "tiny.pt")
     assert len([name for name in read if "/data/" in name]) == len(jax.tree.leaves(model))
     assert not {"torch", "omegaconf"} & sys.modules.keys()
