@@ -63,6 +63,8 @@ class Batch:
         if repairer.method == "diffusion":
             for name in ("model", "variant", "steps", "dtype"):
                 value = getattr(repairer, name)
+                if (name, value) == ("dtype", "auto"):  # Released ledgers hold the default as None.
+                    value = None
                 self._settings[name] = value if isinstance(value, int | None) else str(value)
                 if isinstance(value, str | Path) and os.path.exists(value):
                     self._stamps.append(stamp(Path(value)))
