@@ -1,10 +1,11 @@
 """Reading, writing and resampling audio. Imports no JAX."""
 
+from cqtdiff_jax.audio.formats import output_suffix
 from cqtdiff_jax.audio.patches import Patch
 from cqtdiff_jax.audio.reading import find_audio, open_audio, read_audio
 from cqtdiff_jax.audio.recording import Recording
 from cqtdiff_jax.audio.resampling import resample
-from cqtdiff_jax.audio.writing import check_output, output_suffix, write_audio, write_patched
+from cqtdiff_jax.audio.writing import check_output, write_audio, write_patched
 
 __all__ = [
     "Patch",

@@ -1,14 +1,14 @@
 """The chunks of WAV (RIFF, RIFX, RF64, BW64), Wave64, AIFF and CAF files."""
 
+import itertools
 import os
 import struct
 from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
 
+from cqtdiff_jax.audio.framing import Framing, is_name, true_size
+from cqtdiff_jax.audio.limits import MAX_CHUNKS
 from cqtdiff_jax.audio.sample_format import ByteOrder
-
-# What programs that write to a pipe put where the size of the samples belongs.
-_UNKNOWN_SIZES = (0xFFFFFFFF, 0x7FFFFFFF, 0x7FFFF000, 0xFFFFFFFFFFFFFFFF)
 
 
 class Chunk(NamedTuple):
@@ -16,7 +16,8 @@ class Chunk(NamedTuple):
     offset: int
     """Where its content starts."""
     size: int
-    """As its header says, which may be more than the file has."""
+    """Of the samples, what the file holds. Of others, what the header says, which may be more."""
+    stated_size: int
 
     def read(self, file: BinaryIO, limit: int | None = None) -> bytes:
         available = file.seek(0, os.SEEK_END) - self.offset
@@ -28,6 +29,8 @@ class ChunkedFile(NamedTuple):
     container: str
     order: ByteOrder
     chunks: list[Chunk]
+    """Up to one more than the limit."""
+    framing: Framing
 
     def find(self, name: bytes) -> Chunk | None:
         return next((chunk for chunk in self.chunks if chunk.name == name), None)
@@ -38,45 +41,42 @@ def read_chunks(file: BinaryIO) -> ChunkedFile | None:
     file.seek(0)
     head = file.read(40)
     magic, form = head[:4], head[8:12]
+    order: ByteOrder = ">" if magic in (b"RIFX", b"FORM", b"caff") else "<"
     if magic in (b"RIFF", b"RIFX", b"RF64", b"BW64") and form == b"WAVE":
-        order: ByteOrder = ">" if magic == b"RIFX" else "<"
-        return ChunkedFile("wav", order, list(_walk(file, 12, f"{order}4sI", alignment=2)))
-    if magic == b"FORM" and form in (b"AIFF", b"AIFC"):
-        return ChunkedFile("aiff", ">", list(_walk(file, 12, ">4sI", alignment=2)))
-    if magic == b"riff" and head[24:28] == b"wave":
-        return ChunkedFile("w64", "<", list(_walk(file, 40, "<4s12xQ", alignment=8, header_in_size=24)))
-    if magic == b"caff":
-        return ChunkedFile("caf", ">", list(_walk(file, 8, ">4sQ", alignment=1)))
-    return None
+        container, framing = "wav", Framing(12, f"{order}4sI", 2, b"data")
+    elif magic == b"FORM" and form in (b"AIFF", b"AIFC"):
+        container, framing = "aiff", Framing(12, ">4sI", 2, b"SSND")
+    elif magic == b"riff" and head[24:28] == b"wave":
+        container, framing = "w64", Framing(40, "<4s12xQ", 8, b"data", header_in_size=24)
+    elif magic == b"caff":
+        container, framing = "caf", Framing(8, ">4sQ", 1, b"data")
+    else:
+        return None
+    return ChunkedFile(
+        container, order, list(itertools.islice(_walk(file, framing), MAX_CHUNKS + 1)), framing
+    )
 
 
-def _walk(
-    file: BinaryIO, offset: int, header: str, alignment: int, header_in_size: int = 0
-) -> Iterator[Chunk]:
-    end, header_size = file.seek(0, os.SEEK_END), struct.calcsize(header)
-    long_data_size, padding = None, 0
-    while offset + header_size <= end:
+def _walk(file: BinaryIO, framing: Framing) -> Iterator[Chunk]:
+    end, offset = file.seek(0, os.SEEK_END), framing.first
+    long_data_size, padding, seen_samples = None, 0, False
+    while offset + framing.header_size <= end:
         file.seek(offset - padding)
-        if padding == 1 and _is_name(file.read(4)):  # some writers leave out the pad byte
+        if padding == 1 and is_name(file.read(4)):  # some writers leave out the pad byte
             offset -= 1
-        file.seek(offset)
-        name, size = struct.unpack(header, file.read(header_size))
-        if not _is_name(name) or size < header_in_size:
+        if (header := framing.read_header(file, offset)) is None:
             return
-        offset, size = offset + header_size, size - header_in_size
+        (name, stated), offset = header, offset + framing.header_size
+        size = stated
         if name == b"ds64":
             long_data_size = int.from_bytes(file.read(16)[8:], "little")
-        elif name == b"data" and long_data_size and size == 0xFFFFFFFF:
-            size = long_data_size
-        elif name == b"data" and size in _UNKNOWN_SIZES:
-            size = end - offset
-        yield Chunk(name, offset, size)
-        padding = -size % alignment
+        elif name == framing.samples and not seen_samples:
+            if long_data_size is not None and stated == 0xFFFFFFFF:
+                stated = long_data_size
+            size, seen_samples = true_size(file, offset, stated, framing), True
+        yield Chunk(name, offset, size, stated)
+        padding = -size % framing.alignment
         offset += size + padding
-
-
-def _is_name(name: bytes) -> bool:
-    return name[:1] != b" " and all(32 <= byte < 127 for byte in name)
 
 
 def pack_chunk(name: bytes, content: bytes) -> bytes:

@@ -6,22 +6,19 @@ and its checksum. After a jump, only pieces with the right checksum are used; if
 starts again from the top.
 """
 
-import array
 import collections
 import os
 import threading
-import warnings
 import zlib
 from collections.abc import Generator
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Float, Shaped
 
 from cqtdiff_jax.audio.ffmpeg import Decoder
 from cqtdiff_jax.audio.recording import Recording, damaged
-from cqtdiff_jax.audio.sample_format import SampleFormat, floating, integer
+from cqtdiff_jax.audio.scanning import Index, scan
 
 _SETTLING_SECONDS = 2.0
 _LONGEST_SKIP_SECONDS = 10.0
@@ -31,28 +28,22 @@ _REMEMBERED_PIECES = 20_000_000  # 240 MB of indexes: about 140 hours of MP3
 Piece = Shaped[np.ndarray, "channels frames"]
 
 
-class _Index(NamedTuple):
-    starts: Int[np.ndarray, " pieces_plus_1"]
-    checksums: Int[np.ndarray, " pieces"]
-    sample_rate: int
-    channels: int
-    channel_mask: int
-    sample_format: SampleFormat
-    container: str
-    lossy: bool
-
-
 class DecodedRecording(Recording):
-    def __init__(self, path: Path) -> None:
+    """`fault` is what our own reading of the header found wrong with it."""
+
+    def __init__(self, path: Path, track: int = 0, fault: str = "") -> None:
         super().__init__(path)
-        self._index = index = _INDEXES.get(path)
-        self.sample_rate, self.channels, self.frames = (
-            index.sample_rate,
-            index.channels,
-            int(index.starts[-1]),
-        )
-        self.channel_mask, self.sample_format = index.channel_mask, index.sample_format
-        self.container, self.lossy = index.container, index.lossy
+        self.track, self._to_the_end = track, bool(fault)
+        self._index = index = _INDEXES.get(path, track, self._to_the_end)
+        facts = index.track
+        self.sample_rate, self.channels = facts.sample_rate, facts.channels
+        self.container, self.lossy, self.channel_mask = facts.container, facts.lossy, facts.channel_mask
+        self.tracks, self.has_picture = facts.tracks, facts.has_picture
+        self.frames, self.sample_format = int(index.starts[-1]), index.sample_format
+        self.holes, self.clock, self.problems = index.holes.copy(), index.clock, index.problems
+        self.skips_delay = index.skips_delay
+        if fault or index.fault:
+            self.note_fault(fault or index.fault)
         self._can_jump = True
         self._upcoming = self._pieces(0)
         self._next = 0
@@ -61,12 +52,16 @@ class DecodedRecording(Recording):
 
     def _read(self, start: int, stop: int) -> Float[np.ndarray, "frames channels"]:
         starts = self._index.starts
-        first, last = np.searchsorted(starts, [start, stop - 1], side="right") - 1
-        joined = np.concatenate([self._piece(number) for number in range(first, last + 1)], axis=1)
-        audio = joined[:, start - starts[first] : stop - starts[first]].T.astype(np.float64, order="C")
-        if joined.dtype.kind != "f":
-            audio *= 2.0 ** (1 - 8 * joined.itemsize)
-            audio -= joined.dtype.kind == "u"
+        first, last = (np.searchsorted(starts, [start, stop - 1], side="right") - 1).tolist()
+        audio = np.zeros((stop - start, self.channels))
+        for number, begin in enumerate(starts[first : last + 1].tolist(), first):
+            piece = self._piece(number)[:, max(start - begin, 0) : stop - begin].T
+            place = audio[max(begin - start, 0) :][: len(piece)]
+            place[:] = piece
+            if piece.dtype.kind == "u":
+                place -= 2 ** (8 * piece.itemsize - 1)
+        if piece.dtype.kind != "f":
+            audio *= 2.0 ** (1 - 8 * piece.itemsize)
         return audio
 
     def close(self) -> None:
@@ -100,9 +95,9 @@ class DecodedRecording(Recording):
         starts, checksums = self._index.starts, self._index.checksums
         seconds = starts[wanted] / self.sample_rate - _SETTLING_SECONDS
         number, jumped = (None, True) if seconds > 0 else (0, False)
-        with Decoder(self.path) as decoder:
+        with Decoder(self.path, self.track, self._to_the_end) as decoder:
             position = decoder.jump(seconds) * self.sample_rate if jumped else 0
-            for piece in decoder.pieces():
+            for piece, *_ in decoder.pieces():
                 checksum = zlib.crc32(piece.data)
                 if number is None or number >= len(checksums) or checksums[number] != checksum:
                     if not jumped or position > starts[wanted] + _SETTLING_SECONDS * self.sample_rate:
@@ -127,14 +122,14 @@ class _Indexes:
     """The indexes of the files last opened, so that opening one again costs nothing."""
 
     def __init__(self) -> None:
-        self._indexes: collections.OrderedDict[tuple[object, ...], _Index] = collections.OrderedDict()
+        self._indexes: collections.OrderedDict[tuple[object, ...], Index] = collections.OrderedDict()
         self._pieces = 0
         self._lock = threading.Lock()
 
-    def get(self, path: Path) -> _Index:
+    def get(self, path: Path, track: int, to_the_end: bool) -> Index:
         status = os.stat(path)
-        version = (path, status.st_ino, status.st_size, status.st_mtime_ns)
-        index = self._indexes.get(version) or _scan(path)
+        version = (path, track, status.st_ino, status.st_size, status.st_mtime_ns)
+        index = self._indexes.get(version) or scan(path, track, to_the_end)
         with self._lock:
             if self._indexes.pop(version, None) is None:
                 self._pieces += len(index.starts)
@@ -145,32 +140,3 @@ class _Indexes:
 
 
 _INDEXES = _Indexes()
-
-
-def _scan(path: Path) -> _Index:
-    starts, checksums = array.array("q", [0]), array.array("I")
-    sample_format, low_byte_used = floating(32), False
-    with Decoder(path) as decoder:
-        for piece in decoder.pieces():
-            starts.append(starts[-1] + piece.shape[1])
-            checksums.append(zlib.crc32(piece.data))
-            if piece.dtype == np.int32:  # FFmpeg returns 24 bits in 32
-                low_byte_used = low_byte_used or bool((piece & 0xFF).any())
-        if checksums:
-            bits = 24 if piece.dtype == np.int32 and not low_byte_used else 8 * piece.itemsize
-            sample_format = (
-                floating(bits) if piece.dtype.kind == "f" else integer(decoder.stated_bits or bits)
-            )
-        decoder.check_complete(starts[-1])
-        if decoder.bad_packets:
-            warnings.warn(f"{path}: {decoder.bad_packets} damaged packets were read as silence", stacklevel=2)
-        return _Index(
-            np.asarray(starts),
-            np.asarray(checksums),
-            decoder.sample_rate,
-            decoder.channels,
-            decoder.channel_mask,
-            sample_format,
-            decoder.container,
-            decoder.lossy,
-        )

@@ -7,10 +7,11 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from cqtdiff_jax.audio.limits import MAX_CHUNKS, check_limit
 from cqtdiff_jax.audio.recording import Recording, damaged, truncated
 from cqtdiff_jax.audio.sample_format import integer
 
-STREAMINFO, APPLICATION, SEEKTABLE = 0, 2, 3
+STREAMINFO, APPLICATION, SEEKTABLE, CUESHEET = 0, 2, 3, 5
 # The speakers that a count of channels implies, unless a tag says otherwise.
 _USUAL_MASKS = {3: 0x7, 4: 0x33, 5: 0x607, 6: 0x60F, 7: 0x70F, 8: 0x63F}
 
@@ -45,12 +46,15 @@ def read_flac_header(file: BinaryIO, path: Path) -> FlacHeader | None:
         if len(head) < 4 or offset + size > file_size:
             raise truncated(path, "it ends within its header")
         blocks.append((head[0] & 0x7F, offset, size))
+        check_limit(path, len(blocks), MAX_CHUNKS, "metadata blocks or more")
         last = head[0] >= 0x80
         file.seek(offset + size)
     if blocks[0][::2] != (STREAMINFO, 34):
         raise damaged(path, "it has no STREAMINFO block")
     file.seek(blocks[0][1] + 10)
     packed = int.from_bytes(file.read(8))
+    if not packed >> 44:
+        raise damaged(path, "its header gives a sample rate of 0")
     return FlacHeader(packed >> 44, (packed >> 41 & 7) + 1, (packed >> 36 & 31) + 1, packed % 2**36, blocks)
 
 
@@ -69,9 +73,9 @@ class FlacRecording(Recording):
             self._file = soundfile.SoundFile(os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0)))
         except soundfile.LibsndfileError:
             raise damaged(path, "its header makes no sense") from None
-        if self._decode(self.frames - 1, self.frames) is None:
-            self.close()
-            raise truncated(path, f"its header promises {self.frames} frames, and the last are missing")
+
+    def holds_last_frame(self) -> bool:
+        return self._decode(self.frames - 1, self.frames) is not None
 
     def _read(self, start: int, stop: int) -> Float[np.ndarray, "frames channels"]:
         audio = self._decode(start, stop)

@@ -7,6 +7,8 @@ block of samples.
 
 import functools
 import hashlib
+import os
+import re
 import struct
 from collections.abc import Iterator
 from pathlib import Path
@@ -21,6 +23,7 @@ from cqtdiff_jax.audio.recording import damaged
 
 _LONGEST_HEADER = 16
 _READ_SIZE = 1 << 18
+_LAST_SYNC_CODES = 32
 _SEEK_POINT = struct.Struct(">QQH")
 _VERBATIM = b"\x02"
 
@@ -59,6 +62,21 @@ def splice_flac(patched: Patched, path: Path) -> None:
             )
         _update_stream_info(copy, header, patched, min(sizes), max(sizes))
         _update_seek_table(copy, header, offsets)
+
+
+def goes_on(file: BinaryIO, header: FlacHeader) -> bool:
+    """Whether the file has frames past the length in its header, which libsndfile would not read."""
+    file.seek(header.audio_offset)
+    start = file.read(_LONGEST_HEADER)
+    if (first := _parse_header(start)) is None:
+        return False
+    file.seek(max(file.seek(0, os.SEEK_END) - _READ_SIZE, header.audio_offset))
+    tail, samples_a_number = file.read(), 1 if start[1] & 1 else first.samples
+    places = [match.start() for match in re.finditer(re.escape(start[:2]), tail)][-_LAST_SYNC_CODES:]
+    found = [each for place in places if (each := _parse_header(tail[place : place + _LONGEST_HEADER]))]
+    # Audio can look like one header, but not like two that follow each other.
+    following = {each.number + each.samples // samples_a_number for each in found}
+    return any(each.number in following and each.number * samples_a_number >= header.frames for each in found)
 
 
 def _frames(file: BinaryIO) -> Iterator[tuple[_FrameHeader, bytes]]:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cqtdiff_jax.audio.chunks import chunk_text, read_chunks, unpack_list
+from cqtdiff_jax.audio.sample_format import ByteOrder
 
 
 class Marker(NamedTuple):
@@ -14,20 +15,25 @@ class Marker(NamedTuple):
     label: str
 
 
+def cue_points(content: bytes, order: ByteOrder) -> dict[int, int]:
+    """The frame of each point of a `cue ` chunk, by its number."""
+    points = content[4:]
+    whole = struct.iter_unpack(f"{order}II12xI", points[: len(points) - len(points) % 24])
+    # Writers fill in the sample offset, and only some the position in the playlist.
+    return {cue: offset or position for cue, position, offset in whole}
+
+
 def read_markers(path: Path) -> list[Marker]:
     """Cue points in order of time, with the lengths and names that the `adtl` list gives them."""
-    starts, lengths, labels = {}, {}, {}
+    starts: dict[int, int] = {}
+    lengths, labels = {}, {}
     with open(path, "rb") as file:
         contents = read_chunks(file)
         if contents is None:
             return []
         for chunk in contents.chunks:
             if chunk.name == b"cue ":
-                points = chunk.read(file)[4:]
-                whole = points[: len(points) - len(points) % 24]
-                # Writers fill in the sample offset, and only some the position in the playlist.
-                for cue, position, offset in struct.iter_unpack(f"{contents.order}II12xI", whole):
-                    starts[cue] = offset or position
+                starts |= cue_points(chunk.read(file), contents.order)
             elif chunk.name.upper() == b"LIST" and chunk.read(file, 4) == b"adtl":
                 for name, content in unpack_list(chunk.read(file), contents.order):
                     cue, length = struct.unpack_from(f"{contents.order}II", content.ljust(8, b"\0"))

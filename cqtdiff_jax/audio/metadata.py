@@ -13,7 +13,9 @@ import mutagen
 from mutagen import apev2, flac, id3, mp4
 
 from cqtdiff_jax.audio.chunks import chunk_text, read_chunks, unpack_list
-from cqtdiff_jax.audio.flac import APPLICATION
+from cqtdiff_jax.audio.cuts import Cuts
+from cqtdiff_jax.audio.flac import APPLICATION, CUESHEET
+from cqtdiff_jax.audio.moving import OVERVIEWS, move_id3_chapters, moved_chunks, moved_comments
 from cqtdiff_jax.audio.recording import Recording
 
 # A tag's name as a Vorbis comment: its ID3 frame, its MP4 atom and its RIFF INFO chunk.
@@ -58,6 +60,24 @@ class Metadata:
     native: Any = None
     """The tags as mutagen read them, which go whole into a container that uses the same kind."""
     channel_mask: int = 0
+    flac_blocks: list[flac.MetadataBlock] = dataclasses.field(default_factory=list)
+    """The cue sheet and other programs' blocks, which only FLAC has a place for."""
+
+    def move(self, cuts: Cuts, rate: int) -> None:
+        """Make all that points at a time point at the same audio after the cuts."""
+        chunks = [chunk for chunk in self.chunks if chunk[0] not in OVERVIEWS]
+        self.chunks = list(zip([name for name, _ in chunks], moved_chunks(chunks, cuts, rate), strict=True))
+        self.tags |= moved_comments(self.tags, cuts, rate)
+        if isinstance(self.native, id3.ID3):
+            move_id3_chapters(self.native, cuts, rate)
+        for sheet in (block for block in self.flac_blocks if isinstance(block, flac.CueSheet)):
+            sheet.compact_disc = False  # whose offsets would have to be whole sectors
+            for track in sheet.tracks:
+                track.indexes = [
+                    flac.CueSheetTrackIndex(number, cuts.shortened(track.start_offset, offset))
+                    for number, offset in track.indexes
+                ]
+                track.start_offset = cuts.moved(track.start_offset)
 
     def add(self, name: str, values: Iterable[object]) -> None:
         """Set a tag, unless a richer source already has."""
@@ -117,6 +137,8 @@ def _read_tags(path: Path, metadata: Metadata) -> None:
                 name, size = block.data[4:8], int.from_bytes(block.data[8:12], "little")
                 if name not in (b"RIFF", b"RF64", b"id3 ", b"ID3 ", *_ENCODING_CHUNKS):
                     metadata.chunks.append((name, block.data[12 : 12 + size]))
+            elif block.code in (APPLICATION, CUESHEET):
+                metadata.flac_blocks.append(block)
     tags = None if tagged is None else tagged.tags
     if isinstance(tags, id3.ID3):
         _from_id3(tags, metadata)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from cqtdiff_jax.audio.cuts import Cuts
 from cqtdiff_jax.audio.recording import Recording, block_ranges
 from cqtdiff_jax.errors import InputError
 
@@ -19,10 +20,15 @@ class Patch(NamedTuple):
 
 
 class Patched:
-    """A recording with patches in any order. Where they overlap, the later one wins."""
+    """A recording with patches in any order. Where they overlap, the later one wins.
 
-    def __init__(self, recording: Recording, patches: Iterable[Patch]) -> None:
-        self.recording = recording
+    Patches, cuts and `read` count the recording's frames. `blocks` and `placed` are of the output.
+    """
+
+    def __init__(
+        self, recording: Recording, patches: Iterable[Patch], cuts: Iterable[tuple[int, int]] = ()
+    ) -> None:
+        self.recording, self.cuts = recording, Cuts(cuts, recording.frames)
         self.patches = [_trimmed(patch, recording) for patch in patches if np.any(patch.where)]
         self._starts = np.array([patch.start for patch in self.patches])
         self._stops = np.array([patch.start + len(patch.samples) for patch in self.patches])
@@ -39,7 +45,24 @@ class Patched:
         return audio
 
     def blocks(self) -> Iterator[Float[np.ndarray, "frames channels"]]:
-        return (self.read(*span) for span in block_ranges(self.recording.frames, self.recording.channels))
+        for start, stop in block_ranges(self.recording.frames, self.recording.channels):
+            block = self.read(start, stop)
+            if len(block := block[self.cuts.keeps(start, stop)] if self.cuts else block):
+                yield block
+
+    def placed(self) -> list[Patch]:
+        """The patches as they lie in the output."""
+        placed = []
+        for start, samples, where in self.patches:
+            kept = self.cuts.keeps(start, start + len(samples))
+            if kept.any():
+                part = slice(None) if kept.all() else kept
+                placed.append(Patch(self.cuts.moved(start), samples[part], where[part]))
+        return placed
+
+    def count_clipped(self) -> int:
+        count = self.recording.sample_format.count_clipped
+        return sum(count(samples[where]) for _, samples, where in self.placed())
 
 
 def _trimmed(patch: Patch, recording: Recording) -> Patch:

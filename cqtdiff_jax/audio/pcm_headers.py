@@ -1,16 +1,20 @@
 """Where an uncompressed file keeps its samples, and in what format."""
 
-import os
 import struct
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from cqtdiff_jax.audio.chunks import Chunk, ChunkedFile, read_chunks
-from cqtdiff_jax.audio.recording import damaged, truncated
+from cqtdiff_jax.audio.framing import true_size
+from cqtdiff_jax.audio.limits import MAX_CHUNKS, check_layout, check_limit
+from cqtdiff_jax.audio.recording import NO_LENGTH, PROMISES_LESS, PROMISES_MORE, damaged, truncated
 from cqtdiff_jax.audio.sample_format import ALAW, ULAW, UNSIGNED, ByteOrder, SampleFormat, floating, integer
 
 WAVE_TAGS = {"int": 1, "uint": 1, "float": 3, "alaw": 6, "ulaw": 7}
 WAVE_EXTENSIBLE = 0xFFFE
+# Programs that cannot seek put zero, or about 2, 4 or 2**33 GB, where the size of the samples belongs.
+_PLACEHOLDERS = (range(9), range(0x7E000000, 0x80000009), range(0xFFFFFF00, 2**32), range(2**62, 2**64))
+_LARGEST_AIFF_BLOCK = 8192  # The samples may be padded to a block.
 
 
 class PcmHeader(NamedTuple):
@@ -21,6 +25,8 @@ class PcmHeader(NamedTuple):
     """None if the samples are compressed."""
     offset: int
     size: int
+    fault: str
+    """How the file disagrees with its header, if it does."""
     channel_mask: int = 0
 
 
@@ -28,12 +34,25 @@ def read_pcm_header(file: BinaryIO, path: Path) -> PcmHeader | None:
     """The header of a WAV, Wave64, AIFF, CAF or AU file; None for any other file."""
     try:
         if contents := read_chunks(file):
+            check_limit(path, len(contents.chunks), MAX_CHUNKS, "chunks or more")
             parse = {"wav": _wave, "w64": _wave, "aiff": _aiff, "caf": _caf}[contents.container]
-            return parse(file, contents, path)
-        file.seek(0)
-        return _au(file) if file.read(4) == b".snd" else None
+            header = parse(file, contents, path)
+        elif file.seek(0) == 0 and file.read(4) == b".snd":
+            header = _au(file)
+        else:
+            return None
     except (struct.error, ArithmeticError):
         raise damaged(path, "its header is incomplete or makes no sense") from None
+    check_layout(path, header.channels, header.sample_rate)
+    return header
+
+
+def _fault(stated: int, size: int) -> str:
+    if stated == size:
+        return ""
+    if any(stated in sizes for sizes in _PLACEHOLDERS):
+        return NO_LENGTH
+    return PROMISES_MORE if stated > size else PROMISES_LESS
 
 
 def _require(contents: ChunkedFile, name: bytes, path: Path) -> Chunk:
@@ -58,7 +77,8 @@ def _wave(file: BinaryIO, contents: ChunkedFile, path: Path) -> PcmHeader:
     elif tag == 3 and width in (4, 8):
         sample_format = floating(8 * width, order)
     data = _require(contents, b"data", path)
-    return PcmHeader(contents.container, rate, channels, sample_format, data.offset, data.size, mask)
+    fault = _fault(data.stated_size, data.size)
+    return PcmHeader(contents.container, rate, channels, sample_format, data.offset, data.size, fault, mask)
 
 
 def _aiff(file: BinaryIO, contents: ChunkedFile, path: Path) -> PcmHeader:
@@ -81,10 +101,13 @@ def _aiff(file: BinaryIO, contents: ChunkedFile, path: Path) -> PcmHeader:
     sample_format = formats.get(common[18:].lower())
     sound = _require(contents, b"SSND", path)
     skip = 8 + struct.unpack(">I", sound.read(file, 4))[0]
-    size = sound.size - skip
-    if sample_format:
-        size = min(size, frames * channels * sample_format.width)
-    return PcmHeader("aiff", rate, channels, sample_format, sound.offset + skip, size)
+    size, fault = sound.size - skip, _fault(sound.stated_size, sound.size)
+    if sample_format and not fault:
+        counted = frames * channels * sample_format.width
+        if counted and 0 <= size - counted < _LARGEST_AIFF_BLOCK:
+            size = counted
+        fault = _fault(counted, size)
+    return PcmHeader("aiff", rate, channels, sample_format, sound.offset + skip, size, fault)
 
 
 def _caf(file: BinaryIO, contents: ChunkedFile, path: Path) -> PcmHeader:
@@ -95,15 +118,15 @@ def _caf(file: BinaryIO, contents: ChunkedFile, path: Path) -> PcmHeader:
         order: ByteOrder = "<" if flags & 2 else ">"
         sample_format = floating(bits, order) if flags & 1 else integer(bits, order)
     data = _require(contents, b"data", path)
-    return PcmHeader(
-        "caf", round(rate) if rate > 0 else 0, channels, sample_format, data.offset + 4, data.size - 4
-    )
+    rate, fault = round(rate) if rate > 0 else 0, _fault(data.stated_size, data.size)
+    return PcmHeader("caf", rate, channels, sample_format, data.offset + 4, data.size - 4, fault)
 
 
 def _au(file: BinaryIO) -> PcmHeader:
-    offset, size, encoding, rate, channels = struct.unpack(">5I", file.read(20))
+    offset, stated, encoding, rate, channels = struct.unpack(">5I", file.read(20))
     formats = {1: ULAW, 6: floating(32, ">"), 7: floating(64, ">"), 27: ALAW}
     formats |= {width + 1: integer(8 * width, ">") for width in (1, 2, 3, 4)}
-    if size == 0xFFFFFFFF:
-        size = file.seek(0, os.SEEK_END) - offset
-    return PcmHeader("au", rate, channels, formats.get(encoding), offset, size)
+    if offset < 24:
+        raise struct.error("the samples would begin within the header")
+    size = true_size(file, offset, stated)
+    return PcmHeader("au", rate, channels, formats.get(encoding), offset, size, _fault(stated, size))

@@ -1,16 +1,20 @@
 """Finding audio files, and opening each with the reader that its content needs."""
 
+import contextlib
 import os
 import stat
+import warnings
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float
 
 from cqtdiff_jax.audio.flac import FlacRecording, read_flac_header
+from cqtdiff_jax.audio.flac_splice import goes_on
 from cqtdiff_jax.audio.pcm import PcmRecording
 from cqtdiff_jax.audio.pcm_headers import read_pcm_header
-from cqtdiff_jax.audio.recording import Recording, damaged, truncated, unreadable
+from cqtdiff_jax.audio.recording import Recording, no_samples, no_such_track, unreadable
 from cqtdiff_jax.errors import InputError
 
 AUDIO_SUFFIXES = frozenset(
@@ -18,25 +22,50 @@ AUDIO_SUFFIXES = frozenset(
     | {".flac", ".m4a", ".m4b", ".wv", ".ape", ".tta", ".mka"}
     | {".mp3", ".mp2", ".aac", ".ac3", ".ogg", ".oga", ".opus", ".wma"}
 )
+VIDEO_SUFFIXES = frozenset({".mp4", ".m4v", ".mov", ".mkv", ".webm", ".ts", ".m2ts", ".mts"})
+RECORDING_SUFFIXES = AUDIO_SUFFIXES | VIDEO_SUFFIXES
 
 
-def open_audio(path: str | os.PathLike[str]) -> Recording:
-    """Open a recording for reading. Raises InputError if it is missing, empty, truncated or not audio."""
-    path = Path(path)
-    try:
-        recording = _open(path)
-    except OSError as error:
-        raise unreadable(path, error) from None
-    if not recording.frames:
-        recording.close()
-        raise InputError(f"{path} holds no samples, or its header was never finished; save it again")
-    if not 0 < recording.sample_rate < 2**31:
-        recording.close()
-        raise damaged(path, f"its header gives a sample rate of {recording.sample_rate:.3g}")
+def open_audio(path: str | os.PathLike[str], track: int = 0) -> Recording:
+    """Open an audio track, counted from 0, of a recording or a video.
+
+    Raises InputError if the file is missing, empty or not audio. One that a crash left unfinished is read for
+    what it holds, with a warning.
+    """
+    recording = open_quietly(path, track)
+    for problem in recording.problems:
+        warnings.warn(f"{track_name(recording)}: {problem}", stacklevel=2)
     return recording
 
 
-def _open(path: Path) -> Recording:
+def open_quietly(path: str | os.PathLike[str], track: int = 0) -> Recording:
+    """As `open_audio`, for callers that tell the user of `Recording.problems` themselves."""
+    path = Path(path)
+    try:
+        recording = _open(path, track)
+    except OSError as error:
+        raise unreadable(path, error) from None
+    if not recording.frames or track != recording.track:
+        recording.close()
+        raise no_such_track(path, recording.tracks) if recording.frames else no_samples(path)
+    return recording
+
+
+@contextlib.contextmanager
+def open_tracks(path: Path, tracks: Iterable[int] | None = None) -> Iterator[list[Recording]]:
+    """Open these audio tracks of a file quietly, in order. None means all."""
+    with contextlib.ExitStack() as stack:
+        numbers = sorted(set(tracks or [0]))
+        first = stack.enter_context(open_quietly(path, numbers[0]))
+        others = numbers[1:] if tracks else range(1, first.tracks)
+        yield [first, *(stack.enter_context(open_quietly(path, track)) for track in others)]
+
+
+def track_name(recording: Recording) -> str:
+    return f"{recording.path}, track {recording.track + 1}" if recording.tracks > 1 else str(recording.path)
+
+
+def _open(path: Path, track: int) -> Recording:
     status = path.stat()
     if not stat.S_ISREG(status.st_mode):
         kind = "a folder" if stat.S_ISDIR(status.st_mode) else "a pipe or a device"
@@ -45,17 +74,17 @@ def _open(path: Path) -> Recording:
         raise InputError(f"{path} is empty; copy or record it again")
     with open(path, "rb") as file:
         pcm, flac = read_pcm_header(file, path), read_flac_header(file, path)
+        plain_flac = flac and flac.frames and flac.bits in (8, 16, 24) and not goes_on(file, flac)
     if pcm and pcm.sample_format:
         return PcmRecording(path, pcm, pcm.sample_format)
-    if pcm and pcm.offset + pcm.size > status.st_size + 1:
-        raise truncated(
-            path, f"its header promises {pcm.offset + pcm.size} bytes, and it has {status.st_size}"
-        )
-    if flac and flac.frames and flac.bits in (8, 16, 24):
-        return FlacRecording(path, flac)
+    if flac and plain_flac:
+        recording = FlacRecording(path, flac)
+        if recording.holds_last_frame():
+            return recording
+        recording.close()
     from cqtdiff_jax.audio.decoded import DecodedRecording  # FFmpeg is slow to import
 
-    return DecodedRecording(path)
+    return DecodedRecording(path, track, pcm.fault if pcm else "")
 
 
 def read_audio(path: str | os.PathLike[str]) -> tuple[Float[np.ndarray, "frames channels"], int]:
@@ -66,18 +95,24 @@ def read_audio(path: str | os.PathLike[str]) -> tuple[Float[np.ndarray, "frames 
 
 def find_audio(folder: str | os.PathLike[str]) -> list[Path]:
     """The files in and below `folder` that are named like audio, sorted. Hidden ones are left out."""
+    return [path for path in list_folder(folder)[0] if path.suffix.lower() in AUDIO_SUFFIXES]
+
+
+def list_folder(folder: str | os.PathLike[str]) -> tuple[list[Path], list[Path]]:
+    """The files in and below `folder`, and the hidden files and folders, each sorted."""
     if not Path(folder).is_dir():
         raise InputError(f"{folder} is not a folder; check its name")
 
     def refuse(error: OSError) -> None:
         raise unreadable(Path(error.filename), error)
 
-    found, visited = [], set()
+    found, hidden, visited = [], [], set()
     for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
         if (real := os.path.realpath(parent)) in visited:  # links may form a loop
             folders.clear()
             continue
         visited.add(real)
+        hidden += [Path(parent, name) for name in folders + names if name.startswith(".")]
         folders[:] = sorted(name for name in folders if not name.startswith("."))
         found += [Path(parent, name) for name in names if not name.startswith(".")]
-    return sorted(path for path in found if path.suffix.lower() in AUDIO_SUFFIXES)
+    return sorted(found), sorted(hidden)

@@ -14,6 +14,16 @@ from cqtdiff_jax.errors import InputError
 
 _SAMPLES_PER_BLOCK = 1 << 17
 
+# How a file can disagree with its header.
+NO_LENGTH = "its header gives no length"
+PROMISES_MORE = "it is truncated, or its header was never finished"
+PROMISES_LESS = "it goes on past the length in its header"
+BREAKS_OFF = "it is truncated in mid-stream"
+
+
+class NoAudioError(InputError):
+    """A video without sound."""
+
 
 class Recording(abc.ABC):
     """An open audio file, from `open_audio`. Use it in a `with` block; threads may share it."""
@@ -57,6 +67,11 @@ class Recording(abc.ABC):
             except OSError as error:
                 raise unreadable(self.path, error) from None
 
+    def note_fault(self, fault: str) -> None:
+        """Record how the file disagrees with its header."""
+        self.unfinished = True
+        self.problems += (f"{fault}; the {self.frames / self.sample_rate:.3f} s that it holds are read",)
+
     @abc.abstractmethod
     def _read(self, start: int, stop: int) -> Float[np.ndarray, "frames channels"]: ...
 
@@ -78,6 +93,17 @@ def block_ranges(frames: int, channels: int) -> Iterator[tuple[int, int]]:
 
 def unreadable(path: Path, error: OSError) -> InputError:
     return InputError(f"cannot read {path}: {error.strerror or error}; check its name and permissions")
+
+
+def no_samples(path: Path) -> InputError:
+    return InputError(f"{path} holds no samples, and may be truncated; copy or record it again")
+
+
+def no_such_track(path: Path, tracks: int) -> InputError:
+    return InputError(
+        f"{path} has only {tracks} audio track{'s' * (tracks > 1)}; "
+        "they are counted from 1 on the command line, and from 0 in Python"
+    )
 
 
 def truncated(path: Path, detail: str) -> InputError:

@@ -47,9 +47,7 @@ def wave_chunks(metadata: Metadata) -> list[bytes]:
 
 def add_tags(path: Path, codec: str, metadata: Metadata, wave_header: list[bytes]) -> None:
     """Tag a file that is not WAV. `wave_header` is what would come before its samples if it were."""
-    if not (
-        metadata.tags or metadata.pictures or metadata.chunks or metadata.native or metadata.channel_mask
-    ):
+    if metadata == Metadata():
         return
     kinds = {
         "aiff": (aiff.AIFF, _fill_id3),
@@ -104,7 +102,7 @@ def _fill_comments(tags: flac.VCFLACDict, metadata: Metadata) -> None:
 def _add_flac_blocks(tagged: flac.FLAC, metadata: Metadata, wave_header: list[bytes]) -> None:
     if metadata.channel_mask:
         tagged[MASK_TAG.upper()] = f"0x{metadata.channel_mask:04X}"
-    blocks: list[flac.MetadataBlock] = list(metadata.pictures)
+    blocks: list[flac.MetadataBlock] = [*metadata.pictures, *metadata.flac_blocks]
     for piece in wave_header if metadata.chunks else ():  # as `flac --keep-foreign-metadata` stores them
         blocks.append(_ApplicationBlock(b"riff" + piece))
     for block in blocks:

@@ -5,15 +5,17 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from cqtdiff_jax.audio import Recording, find_audio, output_suffix
-from cqtdiff_jax.audio.reading import AUDIO_SUFFIXES
+from cqtdiff_jax.audio import Recording, output_suffix
+from cqtdiff_jax.audio.reading import RECORDING_SUFFIXES, list_folder
 from cqtdiff_jax.errors import InputError
+from cqtdiff_jax.files.pipes import PIPE, Pipes
 
 
 class Layout:
     """Maps files and folders to `output`: one file to a file, and anything more to a folder.
 
     No output may take the place of a recording, or of a `protected` file such as the list of gaps.
+    The string "-" is standard input, which is read at once, or standard output.
     """
 
     def __init__(
@@ -22,6 +24,11 @@ class Layout:
         output: str | os.PathLike[str],
         protected: Sequence[Path] = (),
     ) -> None:
+        self.to_stdout, self.pipes = output == PIPE, Pipes() if PIPE in (*inputs, output) else None
+        self.left_out: dict[Path, str] = {}
+        """What the input folders hold besides recordings, and why each is not one."""
+        if self.pipes:
+            inputs, output = _through(self.pipes, inputs, output)
         given = list({Path(os.path.abspath(path)): Path(path) for path in inputs}.values())
         self.output = Path(output)
         many = len(given) > 1 or any(path.is_dir() for path in given)
@@ -30,9 +37,10 @@ class Layout:
         if self.to_folder and not self.output.is_dir():
             if self.output.exists():
                 raise InputError(f"{output} is a file; give a folder to hold the outputs")
-            if not named_as_folder and self.output.suffix.lower() in AUDIO_SUFFIXES:
+            if not named_as_folder and self.output.suffix.lower() in RECORDING_SUFFIXES:
                 raise InputError(f"{output} names one file, but the input is a batch; give a folder")
 
+        self._named = set(given)
         self._names = _distinct(self._relative_names(given))
         self._stems = Counter(_folded(name.with_suffix("")) for name in self._names.values())
         self._inputs = {os.path.realpath(path) for path in [*self._names, *protected]}
@@ -42,6 +50,17 @@ class Layout:
     def files(self) -> list[Path]:
         """The recordings, in an order that is the same on every host."""
         return sorted(self._names)
+
+    def was_named(self, path: Path) -> bool:
+        """Whether the user gave this file, and not just its folder."""
+        return path in self._named
+
+    def shown(self, text: object) -> str:
+        return self.pipes.shown(str(text)) if self.pipes else str(text)
+
+    def close(self) -> None:
+        if self.pipes:
+            self.pipes.close()
 
     def output_for(self, recording: Recording, take: int) -> Path:
         """The first take (0) has the plain name, and the next is `name.take2.wav`."""
@@ -68,14 +87,34 @@ class Layout:
                 continue
             if path.resolve() == output:
                 raise InputError(f"the output folder {self.output} is also an input; choose another")
-            found = find_audio(path)
+            files, hidden = list_folder(path)
             if output.is_relative_to(path.resolve()):  # Earlier outputs are not inputs.
-                found = [file for file in found if not file.resolve().is_relative_to(output)]
+                files = [file for file in files if not file.resolve().is_relative_to(output)]
+                hidden = [file for file in hidden if not file.resolve().is_relative_to(output)]
+            found = [file for file in files if file.suffix.lower() in RECORDING_SUFFIXES]
+            others = sorted(set(files) - set(found) - set(given))
             if not found:
-                raise InputError(f"{path} holds no audio files; give a folder of recordings")
+                only = f", only {', '.join(file.name for file in others[:3])}" if others else ""
+                more = f" and {len(others) - 3} more" if len(others) > 3 else ""
+                raise InputError(f"{path} holds no audio files{only}{more}; give a folder of recordings")
+            self.left_out |= dict.fromkeys(others, "it is not named like audio or video that can be read")
+            self.left_out |= dict.fromkeys(set(hidden) - set(given), "it is hidden")
             prefix = Path(os.path.abspath(path)).name if len(given) > 1 else ""
             names.update({file: prefix / file.relative_to(path) for file in found})
         return names
+
+
+def _through(
+    pipes: Pipes, inputs: Sequence[str | os.PathLike[str]], output: str | os.PathLike[str]
+) -> tuple[Sequence[str | os.PathLike[str]], str | os.PathLike[str]]:
+    """The input and the output, with temporary files in place of the pipes."""
+    if len(inputs) > 1 or (inputs[0] != PIPE and os.path.isdir(inputs[0])):
+        raise InputError("- stands for one recording, but the input is a batch; give files and a folder")
+    if output == PIPE:
+        pipes.check_output()
+    return [pipes.receive()] if inputs[
+        0
+    ] == PIPE else inputs, pipes.output_folder if output == PIPE else output
 
 
 def _distinct(names: dict[Path, Path]) -> dict[Path, Path]:

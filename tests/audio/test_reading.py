@@ -34,7 +34,7 @@ def long_files(tmp_path_factory, tone):
 @pytest.mark.parametrize("name", ["a.wav", "a.flac", "a.mp3", "a.ogg", "a.opus", "a.m4a", "aac.m4a"])
 def test_random_access_is_exact(long_files, name, monkeypatch):
     whole, rate = read_audio(long_files / name)
-    assert 0 <= len(whole) - 20 * rate < (1024 if name == "aac.m4a" else 1)
+    assert len(whole) == 20 * rate
     monkeypatch.setattr(decoded, "_REMEMBERED_SAMPLES", 1)
     with open_audio(long_files / name) as recording:
         for second in (15.3, 9.5, 0, 19.9, 3.1, 3.0, 11.2, 18):
@@ -48,7 +48,7 @@ def test_a_jump_decodes_only_what_is_near(long_files, name, monkeypatch):
 
     def counting(decoder):
         for piece in pieces(decoder):
-            decoded_frames.append(piece.shape[1])
+            decoded_frames.append(piece.samples.shape[1])
             yield piece
 
     with open_audio(long_files / name) as recording:
@@ -60,11 +60,9 @@ def test_a_jump_decodes_only_what_is_near(long_files, name, monkeypatch):
 @pytest.mark.parametrize(
     "name", ["a.wav", "a.aiff", "a.flac", "a.mp3", "a.ogg", "a.opus", "a.m4a", "aac.m4a"]
 )
-@pytest.mark.parametrize("kept", [0.6, 30])
-def test_truncated_files_are_refused(long_files, tmp_path, name, kept, capfd):
-    data = (long_files / name).read_bytes()
-    (tmp_path / name).write_bytes(data[: int(kept * len(data)) if kept < 1 else kept])
-    with pytest.raises(InputError, match="truncated" if kept < 1 else "truncated|damaged|not audio"):
+def test_files_cut_within_their_header_are_refused(long_files, tmp_path, name, capfd):
+    (tmp_path / name).write_bytes((long_files / name).read_bytes()[:30])
+    with pytest.raises(InputError, match=r"truncated|damaged|not audio"):
         open_audio(tmp_path / name)
     assert capfd.readouterr().err == ""
 

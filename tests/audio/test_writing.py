@@ -79,7 +79,7 @@ def test_a_lossy_name_gives_lossy_output_of_the_same_length(tmp_path, tone, suff
     convert(tmp_path / "a.ogg", tmp_path / f"b{suffix}")
     with open_audio(tmp_path / f"b{suffix}") as recording:
         assert recording.lossy
-        assert recording.frames == (9216 if suffix == ".m4a" else len(audio))  # whole AAC frames
+        assert recording.frames == len(audio)
         error = recording.read(0, len(audio)) - audio
     assert np.delete(error.std(axis=0), [3] if channels == 6 else []).max() < 0.05  # the LFE is low-passed
 

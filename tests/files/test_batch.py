@@ -206,12 +206,12 @@ def test_bad_input_gets_one_line_and_changes_nothing(cqtdiff, record, model, arg
 
 
 def test_a_full_disk_gets_one_line_and_leaves_nothing(cqtdiff, record, monkeypatch):
-    def fill_the_disk(recording, path, patches):
+    def fill_the_disk(jobs, path):
         path.write_bytes(b"RIFF")
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     record("a.wav")
-    monkeypatch.setattr(batch, "write_patched", fill_the_disk)
+    monkeypatch.setattr(batch, "write_jobs", fill_the_disk)
     code, _, (error,) = cqtdiff("inpaint a.wav -o b.wav")
     assert code == 1 and "cannot write b.wav: No space left" in error and os.listdir() == ["a.wav"]
 
@@ -223,14 +223,14 @@ def test_a_killed_run_leaves_no_output_half_done_and_resumes(cqtdiff, record):
 import os, signal, sys
 from cqtdiff_jax.cli.main import main
 from cqtdiff_jax.files import batch
-write = batch.write_patched
-def write_or_die(recording, path, patches):
+write = batch.write_jobs
+def write_or_die(jobs, path):
     if path.name == "b.wav":
         assert "jax" not in sys.modules
         path.write_bytes(b"RIFF")
         os.kill(os.getpid(), signal.SIGKILL)
-    return write(recording, path, patches)
-batch.write_patched = write_or_die
+    return write(jobs, path)
+batch.write_jobs = write_or_die
 main({command.split()})
 """
     assert subprocess.run([sys.executable, "-c", killed_in_second_file]).returncode == -signal.SIGKILL
@@ -240,12 +240,12 @@ main({command.split()})
 
 
 def test_sigterm_clears_up(cqtdiff, record, monkeypatch):
-    def terminated(recording, path, patches):
+    def terminated(jobs, path):
         path.write_bytes(b"RIFF")
         signal.raise_signal(signal.SIGTERM)
 
     record("a.wav")
-    monkeypatch.setattr(batch, "write_patched", terminated)
+    monkeypatch.setattr(batch, "write_jobs", terminated)
     assert cqtdiff("inpaint a.wav -o b.wav")[0] == 130 and os.listdir() == ["a.wav"]
 
 

@@ -1,0 +1,165 @@
+"""What the commands that take recordings share: options for files, running a batch, and printing it."""
+
+import argparse
+import contextlib
+import signal
+import sys
+import threading
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, TextIO
+
+from cqtdiff_jax.errors import InputError
+
+if TYPE_CHECKING:
+    from cqtdiff_jax.audio import Recording
+    from cqtdiff_jax.files.outputs import Layout
+    from cqtdiff_jax.files.report import Outcome
+    from cqtdiff_jax.repair import Gap, Repairer
+
+
+def add_file_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "inputs",
+        nargs="+",
+        metavar="IN",
+        help="audio or video files, folders of them, or - for standard input",
+    )
+    parser.add_argument(
+        "-o",
+        "--output",
+        required=True,
+        metavar="OUT",
+        help="a file, a folder for several inputs, or - for standard output",
+    )
+    add_track_argument(parser)
+
+
+def add_track_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--track",
+        type=_track_numbers,
+        action="extend",
+        metavar="N",
+        help="only these audio tracks, counted from 1, as in 2 or 1,3; repeatable (default: all)",
+    )
+
+
+def _track_numbers(text: str) -> list[int]:
+    """Counted from 0, as the library counts them."""
+    with contextlib.suppress(ValueError):
+        if min(tracks := [int(number) - 1 for number in text.split(",")]) >= 0:
+            return tracks
+    raise argparse.ArgumentTypeError(f"tracks are counted from 1, as in 2 or 1,3, not {text!r}")
+
+
+def add_output_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("outputs and batches").add_argument
+    add("--takes", type=int, default=1, metavar="N", help="also write alternatives, as NAME.take2.wav and on")
+    add("--plot", action="store_true", help="draw spectrograms, before and after, beside each output")
+    add(
+        "--report",
+        nargs="?",
+        type=Path,
+        const=True,
+        default=False,
+        metavar="FILE",
+        help="list the fills in JSON",
+    )
+    add("--overwrite", action="store_true", help="replace outputs that exist, finished ones too")
+    add(
+        "--shard", default="0/1", metavar="I/N", help="be host I (from 0) of N; 'auto' asks Slurm or Open MPI"
+    )
+
+
+def each_track(name: str | Path, tracks: Sequence[int] | None) -> Iterator[tuple[str, "Recording"]]:
+    """Open a file or standard input, warn of its problems, and yield the tracks with their names."""
+    from cqtdiff_jax.audio.reading import open_tracks, track_name
+    from cqtdiff_jax.files.pipes import PIPE, Pipes, piped_problems
+
+    pipes = Pipes() if name == PIPE else None
+    shown = pipes.shown if pipes else str
+    try:
+        with open_tracks(pipes.receive() if pipes else Path(name), tracks) as recordings:
+            for recording in recordings:
+                for problem in piped_problems(recording) if pipes else recording.problems:
+                    warnings.warn(f"{shown(track_name(recording))}: {problem}", stacklevel=2)
+                yield shown(track_name(recording)), recording
+    except InputError as error:
+        raise InputError(shown(str(error))) from None
+    finally:
+        if pipes:
+            pipes.close()
+
+
+def run_batch(
+    args: argparse.Namespace,
+    layout: "Layout",
+    repairer: "Repairer",
+    gaps_for: Callable[[Path], Sequence["Gap"]] | None,
+    describe: Callable[["Outcome"], str],
+) -> int:
+    from cqtdiff_jax.files.batch import Batch, Options
+    from cqtdiff_jax.files.shards import parse_shard
+
+    counts: Counter[str] = Counter()
+    messages = sys.stderr if layout.to_stdout else sys.stdout
+    with contextlib.closing(layout), _terminate_as_interrupt():
+        settings = args.seed, args.takes, args.plot, args.report, args.overwrite, parse_shard(args.shard)
+        batch = Batch(layout, repairer, Options(gaps_for, *settings, args.track))
+        if args.takes > 1 and repairer.method != "diffusion":
+            warnings.warn(f"{repairer.method} is not random, so takes differ in long gaps only", stacklevel=1)
+        for outcome in batch.run():
+            counts[outcome.status] += 1
+            _print(outcome, describe(outcome) + _tracks(outcome), messages)
+    for path, reason in sorted(layout.left_out.items()):
+        _say(f"cqtdiff: skipped {path}: {reason}", sys.stderr)
+    if len(layout.files) > 1:
+        total = f"{counts['repaired']} written, {counts['skipped']} already done, {counts['failed']} failed"
+        print(f"{total}, {len(layout.left_out)} skipped" if layout.left_out else total)
+    return 1 if counts["failed"] else 0
+
+
+def _tracks(outcome: "Outcome") -> str:
+    tracks = sorted({gap["track"] for gap in outcome.gaps if "track" in gap})
+    return f" (track{'s' * (len(tracks) > 1)} {', '.join(map(str, tracks))})" if tracks else ""
+
+
+def _print(outcome: "Outcome", result: str, messages: TextIO) -> None:
+    if outcome.status == "failed":
+        _say(f"cqtdiff: error: {outcome.error}", sys.stderr)
+        return
+    problems = list(outcome.warnings)
+    if outcome.clipped_samples:
+        problems.append(f"{outcome.clipped_samples} samples were clipped to full scale")
+    if outcome.status == "skipped":
+        result, problems = "already done", []
+    for problem in problems:
+        # A problem of the input comes with its name.
+        named = problem.startswith((f"{outcome.input}: ", f"{outcome.input}, "))
+        _say(f"cqtdiff: warning: {problem if named else f'{outcome.output}: {problem}'}", sys.stderr)
+    _say(f"{outcome.output}: {result}", messages)
+
+
+def _say(line: str, stream: TextIO) -> None:
+    from tqdm import tqdm
+
+    # A name that the terminal's encoding cannot show must not end the batch.
+    encoding = stream.encoding or "utf-8"
+    tqdm.write(line.encode(encoding, "backslashreplace").decode(encoding), stream)
+    stream.flush()
+
+
+@contextlib.contextmanager
+def _terminate_as_interrupt() -> Iterator[None]:
+    """Treat a scheduler's SIGTERM as Ctrl-C, so that a half-written file is cleared away."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
