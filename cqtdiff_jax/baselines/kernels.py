@@ -34,18 +34,6 @@ def _dot(u: Vector, v: Vector) -> float:
 
 
 @kernel
-def _folded_dots(
-    a: Vector, ja: Vector, u: Vector, ju: Vector, v: Vector, jv: Vector, odd: int
-) -> tuple[float, float]:
-    """a·u and a·v, from the first halves of each and of its mirror. An odd length's middle is in both."""
-    with_u = with_v = 0.0
-    for i in range(len(a)):
-        with_u += a[i] * u[i] + ja[i] * ju[i]
-        with_v += a[i] * v[i] + ja[i] * jv[i]
-    return with_u - odd * a[-1] * u[len(a) - 1], with_v - odd * a[-1] * v[len(a) - 1]
-
-
-@kernel
 def _lattice(u: Vector, v: Vector, k: float) -> None:
     for i in range(len(u)):
         u[i], v[i] = u[i] + k * v[i], v[i] + k * u[i]
@@ -66,36 +54,28 @@ def burg_recursion(x: Vector, x_mirror: Vector, c: Vector) -> Vector:
     """
     n, size = len(x), len(c)
     a, a_mirror = np.zeros(size), np.zeros(size)
-    g, g_mirror, r, r_mirror = np.zeros(size), np.zeros(size), np.zeros(size), np.zeros(size)
-    a[0] = 1.0
-    g[0] = 2 * c[0] - x[0] * x[0] - x[-1] * x[-1]
-    g_mirror[-2] = r[-1] = r_mirror[0] = 2 * c[1]
-    for m in range(2, size + 1):
-        # Only the first half of each vector and of its mirror is kept: together they hold it all.
-        i, half, odd, at = m - 1, (m + 1) // 2, m % 2, size - m
-        a_i, ja_i, g_i, jg_i = a[:half], a_mirror[at : at + half], g[:half], g_mirror[at : at + half]
-        if odd:
-            a_i[-1], g_i[-1] = ja_i[-1], jg_i[-1]
-        energy, cross = _folded_dots(a_i, ja_i, g_i, jg_i, jg_i, g_i, odd)
-        k = -cross / energy
-        stable = energy > 0 and abs(k) < 1
-        if stable:
-            _lattice(a_i, ja_i, k)
-        if not stable or m == size:
-            a[m - half : m] = ja_i[::-1]
+    g, g_mirror, r = np.zeros(size), np.zeros(size), np.zeros(size)
+    a[0] = a_mirror[-1] = 1.0
+    g[0] = g_mirror[-1] = 2 * c[0] - x[0] * x[0] - x[-1] * x[-1]
+    g[1] = g_mirror[-2] = r[-1] = 2 * c[1]
+    for i in range(1, size):
+        m = i + 1
+        a_i, ja_i, g_i, jg_i = a[:m], a_mirror[size - m :], g[:m], g_mirror[size - m :]
+        energy = _dot(a_i, g_i)
+        k = -_dot(ja_i, g_i) / energy
+        if not (energy > 0 and abs(k) < 1):
             break
+        _lattice(a_i, ja_i, k)
+        if m == size:
+            break
+        _lattice(g_i, jg_i, k)
         head, tail = x_mirror[n - m :], x[n - m :]
-        forward, backward = _folded_dots(a_i, ja_i, head, x, tail, x_mirror, odd)
-        for j in range(half):
-            u, v = g_i[j], jg_i[j]
-            g_i[j] = u + k * v - (forward * head[j] + backward * tail[j])
-            jg_i[j] = v + k * u - (forward * x[j] + backward * x_mirror[j])
-        _subtract(r[at + 1 : at + 1 + m // 2], x, x[i], x_mirror, x_mirror[i])
-        _subtract(r_mirror[: m // 2], head[1:], x[i], tail[1:], x_mirror[i])
-        r[at] = 2 * c[m]
-        if odd:
-            r_mirror[half - 1] = r[at + half - 1]
-        g_mirror[at - 1] = _dot(a_i, r[at:]) + _dot(ja_i[: m // 2], r_mirror)
+        forward, backward = _dot(head, a_i), _dot(tail, a_i)
+        _subtract(g_i, head, forward, tail, backward)
+        _subtract(jg_i, x[:m], forward, x_mirror[:m], backward)
+        _subtract(r[size - i :], x[:i], x[i], x_mirror[:i], x_mirror[i])
+        r[size - m] = 2 * c[m]
+        g[m] = g_mirror[size - m - 1] = _dot(r[size - m :], a_i)
     return a
 
 
