@@ -101,6 +101,9 @@ class Document:
             self._changes[repair.damaged] = _toucher(self.project.spots[number] for number in changed)
         reach = round(NEAR_SECONDS * self.project.recording.sample_rate)
         spans = [(self.project.spots[n].start - reach, self.project.spots[n].stop + reach) for n in group]
+        spans += [
+            self.project.span_of(each) for each in repair.donors if each.spot in group and not each.file
+        ]
         return any(self._changes[repair.damaged](*span, None) for span in spans)
 
     def commit(self) -> None:

@@ -44,6 +44,6 @@ def _plan(size: int, sample_rate: int) -> tuple[np.ndarray, ...]:
     narrow = int(np.count_nonzero(np.diff(borders) < 1))
     centres = np.sqrt(borders[:-1] * borders[1:])[:narrow]
     first = np.rint(borders[narrow:]).astype(int)
-    covered = np.minimum(first[:-1] + np.arange(np.diff(first).max())[:, None], first[1:] - 1)
+    covered = np.minimum(first[:-1] + np.arange(np.diff(first).max(initial=1))[:, None], first[1:] - 1)
     weight = (centres % 1)[:, None].astype(np.float32)
     return (4 * hann(size)).astype(np.float32), centres.astype(int), weight, covered

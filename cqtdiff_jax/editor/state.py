@@ -6,7 +6,7 @@ from cqtdiff_jax.damage.gaps import MAX_GAP_SECONDS
 from cqtdiff_jax.damage.kinds import FINDABLE
 from cqtdiff_jax.editor.session import Session
 from cqtdiff_jax.editor.spectrogram import LOWEST_HZ, STEPS_A_DB
-from cqtdiff_jax.files.projects.project import Group
+from cqtdiff_jax.files.projects.project import Donor, Group
 
 
 def describe_recording(session: Session) -> dict[str, Any]:
@@ -68,5 +68,10 @@ def _take(session: Session, group: Group, number: int) -> dict[str, Any]:
         "ready": session.repairs.shelf.get(repair) is not None,
         "stale": session.document.is_stale(group, repair),
         "warnings": repair.warnings[:3],
-        "donors": [donor for donor in repair.donors if donor.get("spot") in group],
+        "donors": [_donor(session, donor) for donor in repair.donors if donor.spot == group[0]],
     }
+
+
+def _donor(session: Session, donor: Donor) -> dict[str, Any]:
+    start, stop = session.document.project.span_of(donor)
+    return {"start": start, "stop": stop, "file": donor.file, "fit": donor.fit}

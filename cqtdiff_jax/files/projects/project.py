@@ -89,6 +89,15 @@ class Identity(NamedTuple):
         return Spot(start, stop, channel, label, band)
 
 
+class Donor(NamedTuple):
+    """Where the stand-in for a spot starts, in a reference or, with no `file`, in the recording itself."""
+
+    spot: int
+    seconds: float
+    file: str | None
+    fit: float
+
+
 @dataclass(frozen=True)
 class Repair:
     """One job of a `Repairer`, which made one take of each of its spots."""
@@ -102,7 +111,7 @@ class Repair:
     sketch: tuple[float, ...] = ()
     """A few sums over the fills, which tell whether a replay gave the same."""
     warnings: tuple[str, ...] = ()
-    donors: tuple[dict[str, Any], ...] = ()
+    donors: tuple[Donor, ...] = ()
 
 
 @dataclass
@@ -114,6 +123,10 @@ class Project:
     """The spots that are gaps now."""
     saved: dict[str, Any] = field(default_factory=dict)
     """The editor's last output, which it may replace unasked."""
+
+    def span_of(self, donor: Donor) -> tuple[int, int]:
+        start, spot = round(donor.seconds * self.recording.sample_rate), self.spots[donor.spot]
+        return start, start + spot.stop - spot.start
 
     def groups(self) -> list[Group]:
         """All gaps, in order of time."""

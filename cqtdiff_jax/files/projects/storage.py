@@ -1,6 +1,7 @@
 """The project file: JSON, with a version."""
 
 import json
+import math
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ from cqtdiff_jax.atomic import write_text
 from cqtdiff_jax.audio import Recording
 from cqtdiff_jax.audio.recording import unreadable
 from cqtdiff_jax.errors import InputError
-from cqtdiff_jax.files.projects.project import Identity, Project, Repair, from_ranges
+from cqtdiff_jax.files.projects.project import Donor, Identity, Project, Repair, from_ranges
 
 _FORMAT, _VERSION = "cqtdiff-project", 1
 _LARGEST_BYTES = 200_000_000
@@ -19,7 +20,7 @@ def write_project(path: Path, project: Project) -> None:
     tables: dict[str, list[Any]] = {
         "gaps": [{"spot": spot, "keep": choice} for spot, choice in project.gaps.items()],
         "spots": [spot._asdict() for spot in project.spots],
-        "repairs": [vars(repair) for repair in project.repairs],
+        "repairs": [{**vars(each), "donors": [*map(Donor._asdict, each.donors)]} for each in project.repairs],
     }
     header = {"format": _FORMAT, "version": _VERSION, "recording": project.recording._asdict()}
     entries = [f'"{name}": {json.dumps(value)}' for name, value in {**header, "saved": project.saved}.items()]
@@ -80,7 +81,7 @@ def _repair(row: dict[str, Any], spots: int) -> Repair:
         damaged=tuple((_number(first, spots), _number(last, spots + 1)) for first, last in row["damaged"]),
         sketch=tuple(map(float, row["sketch"])),
         warnings=tuple(map(str, row["warnings"])),
-        donors=tuple(map(dict, row["donors"])),
+        donors=tuple(_donor(each, spots) for each in row["donors"]),
     )
     edges = [edge for pair in repair.damaged for edge in pair]
     if (
@@ -90,6 +91,13 @@ def _repair(row: dict[str, Any], spots: int) -> Repair:
     ):
         raise ValueError("a repair fills a spot that was not damaged")
     return repair
+
+
+def _donor(row: dict[str, Any], spots: int) -> Donor:
+    seconds, fit = float(row["seconds"]), float(row["fit"])
+    if not math.isfinite(seconds + fit):
+        raise ValueError("a donor's time or fit is not finite")
+    return Donor(_number(row["spot"], spots), seconds, row["file"] and str(row["file"]), fit)
 
 
 def _number(value: Any, count: float = float("inf")) -> int:

@@ -1,0 +1,220 @@
+"""Editing without a page: takes, choices, saving, and the replay of the project."""
+
+import shutil
+import threading
+
+import numpy as np
+import pytest
+import soundfile
+
+from cqtdiff_jax.cli.main import main
+from cqtdiff_jax.damage.gaps import Gap
+from cqtdiff_jax.damage.lists.reading import read_gap_list
+from cqtdiff_jax.editor.state import describe_state
+from cqtdiff_jax.errors import InputError
+from cqtdiff_jax.files.projects.project import Spot
+from cqtdiff_jax.inference.classical import ClassicalSolver
+from cqtdiff_jax.repair import Repairer
+
+
+def gaps_of(session):
+    return describe_state(session, 0, 0)["project"]["gaps"]
+
+
+def repair(session, gap, method="lpc"):
+    session.repair(gap, method)
+    return session.wait()
+
+
+def save(session):
+    assert session.save(replace=False)
+    assert session.wait().startswith("Saved")
+    return soundfile.read(session.output.path)[0]
+
+
+def assert_replays(session, *options):
+    source, output = session.recording.path, session.output.path
+    again = output.with_stem("replayed")
+    arguments = [source, "--project", session.document.path, "-o", again, "--overwrite", *options]
+    assert main(["inpaint", *map(str, arguments)]) == 0
+    assert again.read_bytes() == output.read_bytes()
+
+
+def test_repairing_all_gives_what_inpaint_gives(edit, take, noise_model):
+    noise_model()
+    with edit(repairer=Repairer(), seed=3) as session:
+        assert [(gap["start"], gap["stop"]) for gap in gaps_of(session)] == [(12000, 12400), (32000, 32800)]
+        repair(session, None, "diffusion")
+        save(session)
+    assert main(["inpaint", str(take), "-o", str(take.with_stem("direct")), "--seed", "3"]) == 0
+    assert take.with_stem("direct").read_bytes() == take.with_stem("take.repaired").read_bytes()
+
+
+def test_a_replay_is_exact_though_the_gaps_changed_between_takes(edit, take, noise_model, capsys):
+    noise_model()
+    with edit(repairer=Repairer()) as session:
+        document = session.document
+        repair(session, 0, "lpc")
+        neighbour = document.put(Spot(12_450, 12_700))
+        passing = document.put(Spot(12_800, 13_000, channel=1))
+        for _ in range(2):
+            repair(session, neighbour, "diffusion")
+        document.keep(neighbour, 2)
+        document.delete(passing)
+        box = document.put(Spot(20_000, 20_400, channel=0, band=(200.0, 900.0)))
+        repair(session, box)
+        repair(session, 1)
+        document.keep(1, "original")
+        heard, saved = session.sound(0, 48_000, None).T, save(session)
+        assert [[take["stale"] for take in gap["takes"]] for gap in gaps_of(session)] == [
+            [True], [True, True], [False], [False]
+        ]  # fmt: skip
+        # The first gap's take is of the time before its neighbour: today's would differ.
+        repair(session, 0, "lpc")
+        assert not np.allclose(session.sound(12_000, 12_400, (0, 5)), heard[12_000:12_400].T, atol=1e-4)
+        assert_replays(session)
+
+    changed, expected = saved != soundfile.read(take)[0], np.zeros((48_000, 2), bool)
+    expected[12_000:12_400] = expected[12_450:12_700] = expected[20_000:20_400, 0] = True
+    assert not changed[~expected].any() and changed[expected].mean() > 0.95
+    np.testing.assert_allclose(saved, heard, atol=2**-15)
+    assert "warning" not in capsys.readouterr().err
+
+
+def test_a_replay_warns_of_a_take_that_comes_out_differently(edit, take, noise_model, capsys):
+    model = noise_model()
+    with edit(repairer=Repairer()) as session:
+        repair(session, 0, "diffusion")
+    model.gain = 0.9
+    assert main(["inpaint", str(take), "--project", str(session.document.path), "-o", f"{take}.wav"]) == 0
+    assert "the take at 1.500 s is not the one that was chosen" in capsys.readouterr().err
+
+
+def test_gaps_that_overlap_share_their_takes(edit):
+    with edit() as session:
+        repair(session, 0)
+        other = session.document.put(Spot(12_300, 12_600, channel=1))
+        assert [gap["keep"] for gap in gaps_of(session)] == [None, None, None]
+        repair(session, other)
+        assert [(gap["keep"], gap["linked"]) for gap in gaps_of(session)] == [(1, 1), (1, 1), (None, 0)]
+        session.document.keep(0, "original")
+        assert session.document.kept == {}
+
+
+def test_undo_brings_a_moved_gap_back_with_its_takes(edit):
+    with edit() as session:
+        repair(session, 0)
+        moved = session.document.put(Spot(11_990, 12_400), replacing=0)
+        assert session.document.kept == {}
+        assert session.document.step(back=True) == 0 and session.document.kept == {0: 0}
+        assert session.document.step(back=False) == moved and session.document.kept == {}
+
+
+def test_the_same_samples_are_not_a_second_take(edit):
+    with edit() as session:
+        repair(session, 0)
+        assert "same samples as take 1" in repair(session, 0)
+        assert len(gaps_of(session)[0]["takes"]) == 1
+
+
+@pytest.mark.parametrize("cache_lost", [False, True])
+def test_the_same_command_brings_everything_back(edit, noise_model, own_takes, cache_lost):
+    model, listed = noise_model(), [Gap(1.5, 1.55), Gap(4, 4.1), Gap(5, 5.1)]
+    with edit(repairer=Repairer(), gaps=listed) as session:
+        for _ in range(2):
+            repair(session, 0, "diffusion")
+        session.document.keep(0, 1)
+        session.document.delete(2)
+        before = gaps_of(session), session.sound(0, 48_000, None)
+    if cache_lost:
+        shutil.rmtree(own_takes)
+        own_takes.mkdir()
+    model.calls.clear()
+    with edit(repairer=Repairer(), gaps=listed) as session:
+        assert gaps_of(session) == before[0] and not session.messages
+        np.testing.assert_array_equal(session.sound(0, 48_000, None), before[1])
+    assert bool(model.calls) == cache_lost
+
+
+def test_cancelling_drops_the_take_and_edits_go_on_meanwhile(edit, monkeypatch):
+    started, go_on, solve = threading.Event(), threading.Event(), ClassicalSolver.solve
+
+    def slow(*arguments):
+        started.set()
+        assert go_on.wait(60)
+        return solve(*arguments)
+
+    monkeypatch.setattr(ClassicalSolver, "solve", slow)
+    with edit() as session:
+        session.repair(None, "lpc")
+        assert started.wait(60)
+        added = session.document.put(Spot(100, 200))
+        session.cancel()
+        assert not session.errands()
+        go_on.set()
+        repair(session, added)
+        assert session.document.kept == {added: 0}
+
+
+def test_save_replaces_only_its_own_output(edit, take):
+    original, output = take.read_bytes(), take.with_stem("take.repaired")
+    with edit() as session:
+        save(session)
+        assert output.read_bytes() == original and session.output.is_current()
+        repair(session, 0)
+        assert not session.output.is_current()
+    with edit() as session:
+        save(session)
+        output.write_bytes(b"the user's own")
+        assert not session.save(replace=False) and output.read_bytes() == b"the user's own"
+        assert session.save(replace=True)
+        session.wait()
+        assert_replays(session)
+    assert take.read_bytes() == original
+
+
+@pytest.mark.parametrize(
+    ("setup", "message"),
+    [
+        ({"output": "take.wav"}, "is an input"),
+        ({"output": "take.wav.cqtdiff.json"}, "is an input"),
+        ({"output": "take.txt"}, "cannot tell a format"),
+        ({"project": "take.wav"}, "is not a project"),
+        ({"gaps": [Gap(7, 8)]}, "outside the recording"),
+    ],
+)
+def test_a_bad_setup_is_refused_at_once(edit, take, setup, message):
+    setup = {name: value if name == "gaps" else take.parent / value for name, value in setup.items()}
+    with pytest.raises(InputError, match=message), edit(**setup):
+        pass
+
+
+def test_a_second_editor_does_not_overwrite_the_first_ones_work(edit):
+    with edit() as first, edit() as second:
+        first.document.delete(0)
+        with pytest.raises(InputError, match="another program or editor"):
+            second.document.delete(1)
+    with edit() as session:
+        assert list(session.document.project.gaps) == [1]
+
+
+def test_nan_is_shown_as_silence_and_may_be_left(edit, tmp_path, music):
+    audio = music(3)
+    audio[4000:4100] = audio[16_000:16_100] = np.nan
+    soundfile.write(tmp_path / "nan.wav", audio, 8000, "FLOAT")
+    with edit(tmp_path / "nan.wav") as session:
+        assert np.isfinite(session.picture(0, 24_000, 20, [0], None).peaks).all()
+        assert not session.sound(4000, 4100, None).any()
+        repair(session, 0)
+        assert np.flatnonzero(np.isnan(save(session))).tolist() == list(range(16_000, 16_100))
+        assert_replays(session)
+
+
+def test_exported_labels_read_back(edit, take):
+    with edit(gaps=[]) as session:
+        spots = [Spot(3, 77, 1, "hum"), Spot(500, 901, None, "", (100.0, 250.0))]
+        for spot in spots:
+            session.document.put(spot)
+        take.with_suffix(".txt").write_text(session.labels())
+        gaps = read_gap_list(take.with_suffix(".txt")).for_file(take)
+        assert [Spot.of(gap, session.recording) for gap in gaps] == spots
