@@ -28,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--project", type=Path, metavar="FILE", help="holds the gaps and choices (default: IN.cqtdiff.json)")
     add("--overwrite", action="store_true", help="let Save replace OUT without asking")
+    add("--track", type=int, default=1, metavar="N", help="the audio track to edit, counted from 1")
     add("--port", type=int, default=0, metavar="N", help="listen on this port of 127.0.0.1 (default: any)")
     add("--no-browser", action="store_true", help="only print the address, as for an SSH tunnel")
     add_gap_arguments(parser)
@@ -40,6 +41,8 @@ def run(args: argparse.Namespace) -> None:
     from cqtdiff_jax.editor.server import listen, serving
     from cqtdiff_jax.editor.session import Session, Setup
 
+    if args.track < 1:
+        raise InputError(f"--track counts from 1, so it cannot be {args.track}")
     repairer, gaps_for = repairer_from(args), _gaps_from(args, [args.input])
     gaps = None if gaps_for is None else gaps_for(args.input)
     protected = [args.gaps] if args.gaps else []

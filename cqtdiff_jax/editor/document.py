@@ -14,7 +14,7 @@ from cqtdiff_jax.damage.locate import MAX_GAPS
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.files.ledger import stamp
 from cqtdiff_jax.files.projects.project import Choice, Group, Identity, Project, Repair, Spot, from_ranges
-from cqtdiff_jax.files.projects.storage import read_project, write_project
+from cqtdiff_jax.files.projects.storage import check_recording, read_project, write_project
 
 _UNDO_STEPS = 200
 NEAR_SECONDS = 0.5
@@ -31,7 +31,9 @@ class Document:
         self.is_new = not os.path.lexists(path)
         if self.is_new:
             refuse_existing(path)
-        self.project = Project(Identity.of(recording)) if self.is_new else read_project(path, recording)
+        self.project = Project(Identity.of(recording)) if self.is_new else read_project(path)
+        if not self.is_new:
+            check_recording(path, self.project, recording)
         self._stamp = None if self.is_new else stamp(path)
         self._numbers = {spot: number for number, spot in enumerate(self.project.spots)}
         self.past: list[Gaps] = []

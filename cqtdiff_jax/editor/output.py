@@ -10,12 +10,15 @@ from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.files.batch import Batch, Options
 from cqtdiff_jax.files.ledger import stamp
 from cqtdiff_jax.files.outputs import Layout
+from cqtdiff_jax.files.pipes import PIPE
 from cqtdiff_jax.files.projects.replay import Make, Replay, digest_of_choices
 from cqtdiff_jax.files.report import Outcome
 
 
 def output_path(recording: Recording, given: str | None, protected: list[Path]) -> Path:
     """Where Save will write. A name that could never be written is refused now, and not after the work."""
+    if given == PIPE:
+        raise InputError("the editor cannot save to standard output; give -o a file's name")
     default = recording.path.with_name(f"{recording.path.stem}.repaired{output_suffix(recording)}")
     layout = Layout([recording.path], default if given is None else given, protected)
     path = layout.output_for(recording, 0)
@@ -48,7 +51,8 @@ class Output:
             raise InputError(f"{self._source} has changed since it was opened; run the command again")
         kept = document.kept
         replay = Replay.of(project, kept, make)
-        options = Options(gaps_for=replay.gaps_for, overwrite=replace or self._overwrite or self._is_ours())
+        overwrite = replace or self._overwrite or self._is_ours()
+        options = Options(gaps_for=replay.gaps_for, overwrite=overwrite, tracks=[replay.track])
         (outcome,) = Batch(Layout([self._source], self.path), replay, options).run()
         if outcome.error is not None:
             raise InputError(outcome.error)

@@ -21,13 +21,14 @@ _MOST_NEIGHBOURS = 32
 
 
 class Repairs:
-    """But for `shelf` and `maker.repairer`, all of it is for one thread."""
+    """Only one thread may run repairs."""
 
     def __init__(
         self, document: Document, recording: Recording, given: Repairer, seed: int, say: Callable[[str], None]
     ) -> None:
         self._document, self._project = document, document.project
         self._given, self._seed, self._say = given, seed, say
+        self._checked: set[int] = set()
         self.maker = TakeMaker(recording, self._project.spots, given)
         self.shelf = Shelf(self._project.spots, self._project.repairs)
 
@@ -47,13 +48,17 @@ class Repairs:
                 self._project.repairs.append(made.repair)
                 document.commit()
 
-    def restore(self, errand: Errand) -> None:
-        """Make again the takes that the shelf has lost, the kept ones first."""
+    def newly_lost(self) -> list[list[int]]:
+        """Repairs that are not on the shelf, and were not listed before: the kept ones, then the others."""
         with self._document.lock:
+            shown = {number for takes in self._document.takes.values() for number in takes} - self._checked
+            self._checked |= shown
+            lost = {number for number in shown if self.shelf.get(self._project.repairs[number]) is None}
             kept = set(self._document.kept.values())
-            others = {number for takes in self._document.takes.values() for number in takes} - kept
-        repairs = [self._project.repairs[number] for number in (*sorted(kept), *sorted(others))]
-        lost = [repair for repair in repairs if self.shelf.get(repair) is None]
+        return [sorted(numbers) for numbers in (lost & kept, lost - kept) if numbers]
+
+    def restore(self, numbers: list[int], errand: Errand) -> None:
+        lost = [self._project.repairs[number] for number in numbers]
         for _ in self.fetch(lost, _counter(errand, lost)):
             pass
 

@@ -13,7 +13,8 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float
 
-from cqtdiff_jax.audio import Patch, Recording, open_audio
+from cqtdiff_jax.audio import Patch, Recording
+from cqtdiff_jax.audio.reading import open_quietly
 from cqtdiff_jax.audio.sources import ArraySource
 from cqtdiff_jax.damage.detect.dropouts import detect_gaps
 from cqtdiff_jax.damage.gaps import Gap
@@ -27,6 +28,7 @@ from cqtdiff_jax.editor.repairs import Repairs
 from cqtdiff_jax.editor.worker import Errand, Worker
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.files.outputs import Layout
+from cqtdiff_jax.files.pipes import PIPE
 from cqtdiff_jax.files.projects.project import Spot
 from cqtdiff_jax.files.projects.takes import patch_of, settings_of
 from cqtdiff_jax.repair.repairer import Repairer, check_whole_number
@@ -48,6 +50,7 @@ class Setup:
     protected: Sequence[Path] = ()
     seed: int = 0
     overwrite: bool = False
+    track: int = 0
 
 
 class Session:
@@ -80,8 +83,14 @@ class Session:
         self._overview.start(Errand("Reading"), self._analyse)
         if self.document.is_new and (self._setup.gaps is None or self.find):
             self.detect(self.find, dropouts=self._setup.gaps is None)
-        if any(self.repairs.shelf.get(repair) is None for repair in self.document.project.repairs):
-            self._filler.start(Errand("Restoring takes"), self.repairs.restore)
+        notes = list(self.recording.problems)
+        if (tracks := self.recording.tracks) > 1:
+            notes.append(
+                f"this is audio track {self.recording.track + 1} of {tracks}, and --track picks another"
+            )
+        if notes:
+            self.say("warning", "; ".join(notes) + ".")
+        self.restore()
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -127,6 +136,11 @@ class Session:
             groups = undecided if gap is None else [self.document.group_of(gap)]
         errand = Errand("Repairing", [number for group in groups for number in group])
         self._filler.start(errand, lambda errand: self.repairs.add_takes(errand, method, gap is None))
+
+    def restore(self) -> None:
+        """Make again, once, the takes of today's gaps that the cache has lost."""
+        for lost in self.repairs.newly_lost():
+            self._filler.start(Errand("Restoring takes"), functools.partial(self.repairs.restore, lost))
 
     def save(self, replace: bool) -> bool:
         """Save once the repairs under way are done. False means that the user must agree to `replace`."""
@@ -188,7 +202,7 @@ class Session:
             self.painter.analyse(recording, errand.reach)
 
     def _open(self) -> Recording:
-        return open_audio(self._setup.input)
+        return open_quietly(self._setup.input, self._setup.track)
 
     def _spots(self, gaps: Sequence[Gap]) -> list[Spot]:
         return [Spot.of(gap, self.recording) for gap in gaps]
@@ -201,8 +215,9 @@ def _stand_in(recording: Recording) -> ArraySource:
 
 def _project_path(setup: Setup) -> Path:
     """Beside the recording; or beside the output, if the recording's folder is read-only."""
-    path = setup.input.with_name(setup.input.name + ".cqtdiff.json")
-    if setup.output is None or path.exists() or os.access(path.parent, os.W_OK):
+    track = f".track{setup.track + 1}" if setup.track else ""
+    path = setup.input.with_name(f"{setup.input.name}{track}.cqtdiff.json")
+    if setup.output in (None, PIPE) or path.exists() or os.access(path.parent, os.W_OK):
         return path
-    layout = Layout([setup.input], setup.output)
+    layout = Layout([setup.input], str(setup.output))
     return (layout.output if layout.to_folder else layout.output.parent) / path.name

@@ -14,6 +14,7 @@ def describe_recording(session: Session) -> dict[str, Any]:
     recording = session.recording
     return {
         "name": recording.path.name,
+        "track": f"track {recording.track + 1} of {recording.tracks}" if recording.tracks > 1 else "",
         "output": str(session.output.path),
         "project": str(session.document.path),
         "rate": recording.sample_rate,
@@ -27,18 +28,17 @@ def describe_recording(session: Session) -> dict[str, Any]:
         "longestGap": MAX_GAP_SECONDS * recording.sample_rate,
         "lowestHz": LOWEST_HZ,
         "stepsADb": STEPS_A_DB,
-        "said": len(session.messages),
     }
 
 
 def describe_state(session: Session, revision: int, said: int) -> dict[str, Any]:
     """The work under way, the messages after the first `said`, and the gaps unless they are at `revision`."""
+    session.restore()  # An edit may have brought back a gap with old takes.
     # Errands come first: one that has ended by now has left its result in what follows.
     errands = session.errands()
     state: dict[str, Any] = {
         "errands": [{"label": each.label, "share": each.share, "gaps": each.spots} for each in errands],
         "messages": session.messages[said:],
-        "said": said,
     }
     document = session.document
     with document.lock:

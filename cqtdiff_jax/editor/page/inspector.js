@@ -143,7 +143,7 @@ function card(gap, take, place) {
 
 function notesOn(take) {
   const problems = [
-    !take.ready && "Its samples are being made again.",
+    !take.ready && "Its samples were lost. It plays as the original until it is made again.",
     take.stale && "A gap near it or its donors has changed since.",
     ...take.warnings.map((warning) => `${warning.charAt(0).toUpperCase()}${warning.slice(1)}.`),
   ];

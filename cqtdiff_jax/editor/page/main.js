@@ -13,15 +13,18 @@ import { formatTime, parseTime } from "./times.js";
 import { MOST_LANES } from "./view.js";
 
 const CLOCK_MS = 80;
-const REMEMBERED = ["start", "stop", "cursor", "selected", "channel", "looping"];
+const PATIENCE_MS = 3000;
+const REMEMBERED = ["start", "stop", "cursor", "selected", "channel", "looping", "said"];
 const outputName = recording.output.split(/[\\/]/).at(-1);
+let lastProgress = 0;
 
 function describeRecording() {
   const { name, rate, channels, frames, format } = recording;
   const layout = ["mono", "stereo"][channels - 1] ?? `${channels} channels`;
   document.title = `${name} · cqtdiff`;
   setText(byId("name"), name);
-  setText(byId("facts"), [formatTime(frames / rate, 1), `${rate / 1000} kHz`, layout, format].join(" · "));
+  const facts = [recording.track, formatTime(frames / rate, 1), `${rate / 1000} kHz`, layout, format];
+  setText(byId("facts"), facts.filter(Boolean).join(" · "));
   setText(byId("project"), recording.project);
   setText(byId("output"), recording.output);
   byId("saved").title = recording.output;
@@ -60,9 +63,10 @@ function render() {
 
   const [errand, ...others] = state.errands;
   byId("work").hidden = !errand;
+  if (!errand || errand.share > 0) lastProgress = performance.now();
   if (!errand) return;
   const waiting = others.length ? ` (${others.length} more to do)` : "";
-  const isStarting = errand.label === "Repairing" && errand.share === 0;
+  const isStarting = errand.label === "Repairing" && performance.now() - lastProgress > PATIENCE_MS;
   setText(
     byId("errand"),
     isStarting ? "Getting ready to repair, which is slow the first time" : errand.label + waiting,

@@ -11,6 +11,8 @@ export const state = {
   project: { revision: 0, gaps: [] },
   errands: [],
   message: null,
+  // How many of the server's messages have come.
+  said: 0,
   selected: null,
   // A take's id or "original", to hear in the selected gap. With null, it is what the gap keeps.
   heard: null,
@@ -27,7 +29,6 @@ export const state = {
 };
 
 const listeners = [];
-let said = recording.said;
 let queue = Promise.resolve();
 let timer;
 let lost = false;
@@ -92,8 +93,8 @@ export async function command(body) {
 export async function refresh(changes = {}) {
   clearTimeout(timer);
   try {
-    const news = await (await get("state", { revision: state.project.revision, said })).json();
-    said += news.messages.length;
+    const news = await (await get("state", { revision: state.project.revision, said: state.said })).json();
+    state.said += news.messages.length;
     const grave = news.messages.findLast((message) => message.kind !== "note");
     const message = grave ?? news.messages.at(-1) ?? (lost ? null : state.message);
     lost = false;

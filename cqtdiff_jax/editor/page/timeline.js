@@ -3,7 +3,7 @@
 import { byId, prepareCanvas } from "./dom.js";
 import { Pictures, viewQuery } from "./pictures.js";
 import { loopSpan, position } from "./player.js";
-import { heardTake, recording, selectedGap, state, statusOf, subscribe } from "./store.js";
+import { heardTake, hearing, recording, selectedGap, state, statusOf, subscribe } from "./store.js";
 import { formatHertz, formatTime } from "./times.js";
 import { framesAPixel, lanes, RULER, rectangleOf, show, span, xOf, yOf } from "./view.js";
 
@@ -23,10 +23,17 @@ const canvas = byId("timeline");
 const pictures = new Pictures(redraw);
 const whole = new Pictures(redraw);
 let due = false;
+let drawn = "";
+let moving = false;
 let followed = false;
 
 export function startTimeline() {
-  subscribe(redraw);
+  subscribe(() => {
+    const { start, stop, cursor, selected, draft, looping, playing } = state;
+    const key = JSON.stringify([start, stop, cursor, selected, draft, looping, playing, hearing()]);
+    if (key !== drawn) redraw();
+    drawn = key;
+  });
   new ResizeObserver(redraw).observe(canvas);
   matchMedia("(prefers-color-scheme: dark)").addEventListener("change", redraw);
 }
@@ -37,20 +44,24 @@ function redraw() {
   due = true;
   requestAnimationFrame(() => {
     due = false;
-    followPlayhead();
+    if (!moving) movePlayhead();
     pictures.want(viewQuery(), canvas.clientWidth);
     if (pictures.latest)
       whole.want({ start: 0, stop: recording.frames, channel: state.channel }, canvas.clientWidth);
     drawTimeline(prepareCanvas(canvas));
     drawMap(prepareCanvas(byId("map")));
-    if (state.playing) redraw();
-    canvas.ariaBusy = String(!pictures.current);
+    canvas.ariaBusy = String(due || !pictures.current);
   });
 }
 
-// Turns the page when the playhead leaves it, unless the user has looked elsewhere.
-function followPlayhead() {
+// It is no part of the canvas, so playing draws nothing. The page turns when it leaves the view, unless
+// the user has looked elsewhere.
+function movePlayhead() {
   const frame = position();
+  moving = state.playing;
+  byId("playhead").hidden = !moving;
+  byId("playhead").style.transform = `translateX(${Math.round(xOf(frame))}px)`;
+  if (moving) requestAnimationFrame(movePlayhead);
   const free = state.playing && !loopSpan() && !state.draft && span() > recording.rate / 2;
   if (free && followed && frame >= state.stop) show(frame, span());
   followed = frame >= state.start && frame < state.stop;
@@ -64,7 +75,7 @@ function drawTimeline(surface) {
     drawGaps(surface, lane);
   }
   drawRuler(surface);
-  const x = Math.round(xOf(position()));
+  const x = Math.round(xOf(state.cursor));
   context.fillStyle = colour("text");
   context.fillRect(x, 0, 1, height);
   context.fillStyle = ON_SPECTROGRAM.text;
@@ -195,7 +206,7 @@ function drawMap({ context, width, height, colour }) {
   context.lineWidth = 2;
   context.strokeRect(...mark(state, 4));
   context.fillStyle = colour("text");
-  context.fillRect(x(position()), 0, 1, height);
+  context.fillRect(x(state.cursor), 0, 1, height);
 }
 
 // Those of the take that is heard, if they are from this recording.

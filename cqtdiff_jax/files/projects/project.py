@@ -10,6 +10,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from cqtdiff_jax.audio import Recording
 from cqtdiff_jax.audio.sources import Source
 from cqtdiff_jax.damage.gaps import MAX_GAP_SECONDS, Gap
 from cqtdiff_jax.errors import InputError
@@ -55,16 +56,17 @@ class Identity(NamedTuple):
     channels: int
     frames: int
     levels: list[float]
+    track: int = 0
 
     @classmethod
-    def of(cls, source: Source) -> "Identity":
+    def of(cls, source: Recording) -> "Identity":
         starts = [source.frames * (2 * n + 1) // (2 * _PROBES) for n in range(_PROBES)]
         probes = (source.read(start, start + _PROBE_FRAMES) for start in starts)
         levels = [float(np.abs(np.nan_to_num(probe, posinf=0, neginf=0)).mean()) for probe in probes]
-        return cls(source.sample_rate, source.channels, source.frames, levels)
+        return cls(source.sample_rate, source.channels, source.frames, levels, source.track)
 
     def matches(self, other: "Identity") -> bool:
-        if self[:3] != other[:3] or len(self.levels) != len(other.levels):
+        if (*self[:3], self.track) != (*other[:3], other.track) or len(self.levels) != len(other.levels):
             return False
         return np.allclose(self.levels, other.levels, _PROBE_TOLERANCE, 1e-7)
 

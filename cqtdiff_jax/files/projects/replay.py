@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from cqtdiff_jax.audio import open_audio
+from cqtdiff_jax.audio.reading import open_quietly
 from cqtdiff_jax.audio.sources import Source
 from cqtdiff_jax.damage.boxes import Box
 from cqtdiff_jax.damage.gaps import Gap
@@ -18,7 +18,7 @@ from cqtdiff_jax.damage.locate import Damage
 from cqtdiff_jax.damage.runs import Runs, merge_runs
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.files.projects.project import Project, Repair
-from cqtdiff_jax.files.projects.storage import read_project
+from cqtdiff_jax.files.projects.storage import check_recording, read_project
 from cqtdiff_jax.files.projects.takes import Made, TakeMaker, patch_of, same_but_for_rounding
 from cqtdiff_jax.inference.windows import Solver
 from cqtdiff_jax.repair.inpainting import Inpainting
@@ -73,6 +73,11 @@ class Replay(Repairer):
         choices = _Choices(project=project, kept=kept)
         return cls(method="project", _restoration=choices, _choices=choices, _make=make)
 
+    @property
+    def track(self) -> int:
+        """The one audio track that a batch must give it, counted from 0."""
+        return self._choices.project.recording.track
+
     def gaps_for(self, path: Path) -> list[Gap]:
         project = self._choices.project
         return [project.spots[n].in_seconds(project.recording.sample_rate) for n in self._choices.kept]
@@ -107,14 +112,15 @@ def replay_of(path: Path, inputs: Sequence[Path], given: Repairer) -> Replay:
     """For `inpaint --project`. A project that cannot be replayed is refused here."""
     if len(inputs) != 1:
         raise InputError(f"a project is for one recording, and {len(inputs)} were given; name only that one")
-    with open_audio(inputs[0]) as recording:
-        project = read_project(path, recording)
+    project = read_project(path)
+    with open_quietly(inputs[0], project.recording.track) as recording:
+        check_recording(path, project, recording)
         kept = project.kept()
         for number in set(kept.values()):
             TakeMaker(recording, project.spots, given).repairer(project.repairs[number].settings)
 
     def make(repairs: Sequence[Repair], progress: Callable[[float], None]) -> Iterator[tuple[int, Made]]:
-        with open_audio(inputs[0]) as recording:
+        with open_quietly(inputs[0], project.recording.track) as recording:
             yield from TakeMaker(recording, project.spots, given).make(repairs, progress)
 
     return Replay.of(project, kept, make)

@@ -7,6 +7,7 @@ from typing import Any
 
 from cqtdiff_jax.atomic import write_text
 from cqtdiff_jax.audio import Recording
+from cqtdiff_jax.audio.reading import track_name
 from cqtdiff_jax.audio.recording import unreadable
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.files.projects.project import Donor, Identity, Project, Repair, from_ranges
@@ -29,8 +30,8 @@ def write_project(path: Path, project: Project) -> None:
     write_text(path, "{\n " + ",\n ".join(entries) + "\n}\n")
 
 
-def read_project(path: Path, recording: Recording) -> Project:
-    """Raises InputError unless `path` is a whole project of this recording."""
+def read_project(path: Path) -> Project:
+    """Raises InputError unless `path` is a whole project."""
     try:
         with open(path, "rb") as file:
             stored = json.loads(file.read(_LARGEST_BYTES))
@@ -46,21 +47,24 @@ def read_project(path: Path, recording: Recording) -> Project:
             f"version {_VERSION}; upgrade cqtdiff"
         )
     try:
-        project = _parse(stored)
-        matches = project.recording.matches(Identity.of(recording))
-    except (InputError, KeyError, TypeError, ValueError, OverflowError) as error:
+        return _parse(stored)
+    except (InputError, KeyError, TypeError, ValueError, ArithmeticError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise InputError(f"{path} is damaged ({cause}); restore it, or name another with --project") from None
-    if not matches:
+
+
+def check_recording(path: Path, project: Project, recording: Recording) -> None:
+    if not project.recording.matches(Identity.of(recording)):
         raise InputError(
-            f"{path} was made for other audio than {recording.path}; give that recording, "
+            f"{path} was made for other audio than {track_name(recording)}; give that recording, "
             "or name another file with --project"
         )
-    return project
 
 
 def _parse(stored: dict[str, Any]) -> Project:
-    identity = Identity(**stored["recording"])
+    told = stored["recording"]
+    rate, channels, frames, track = (_number(told[n]) for n in ("sample_rate", "channels", "frames", "track"))
+    identity = Identity(rate, channels, frames, [float(level) for level in told["levels"]], track)
     spots = [identity.spot(**row) for row in stored["spots"]]
     repairs = [_repair(row, len(spots)) for row in stored["repairs"]]
     gaps = {

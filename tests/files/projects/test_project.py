@@ -25,7 +25,7 @@ STORED = """{
  "format": "cqtdiff-project",
  "version": 1,
  "recording": {"sample_rate": 8000, "channels": 1, "frames": 16000, "levels": \
-[0.103142, 0.101128, 0.102284, 0.10337]},
+[0.103142, 0.101128, 0.102284, 0.10337], "track": 0},
  "saved": {},
  "gaps": [
   {"spot": 0, "keep": null},
@@ -56,8 +56,7 @@ def replay(files, *options):
 
 
 def test_version_1_is_read_and_written_as_it_was(files):
-    with open_audio(files[0]) as recording:
-        write_project(files[1], read_project(files[1], recording))
+    write_project(files[1], read_project(files[1]))
     assert files[1].read_text() == STORED
 
 
