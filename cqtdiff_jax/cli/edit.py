@@ -47,7 +47,15 @@ def run(args: argparse.Namespace) -> None:
     gaps = None if gaps_for is None else gaps_for(args.input)
     protected = [args.gaps] if args.gaps else []
     setup = Setup(
-        args.input, args.output, args.project, gaps, args.find, protected, args.seed, args.overwrite
+        args.input,
+        args.output,
+        args.project,
+        gaps,
+        args.find,
+        protected,
+        args.seed,
+        args.overwrite,
+        args.track - 1,
     )
     with listen(args.port) as listener:
         if args.model != "small" or args.variant is not None:
