@@ -3,14 +3,14 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from cqtdiff_jax.cli import inpaint
+from cqtdiff_jax.cli import files, inpaint
 
 if TYPE_CHECKING:
     from cqtdiff_jax.files.report import Outcome
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    inpaint.add_file_arguments(parser)
+    files.add_file_arguments(parser)
     add = parser.add_argument_group("clipping").add_argument
     add(
         "--level",
@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--seed", type=int, default=0, metavar="N", help="for a model's noise (default: 0)")
     inpaint.add_model_arguments(parser, default=None)
-    inpaint.add_output_arguments(parser)
+    files.add_output_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
 
     settings = {name: getattr(args, name) for name in ("variant", "steps", "dtype", "batch_size")}
     repairer = declipper(Declipping(args.level, args.gain), args.model, **settings)
-    return inpaint.run_batch(args, Layout(args.inputs, args.output), repairer, None, _describe)
+    return files.run_batch(args, Layout(args.inputs, args.output), repairer, None, _describe)
 
 
 def _describe(outcome: "Outcome") -> str:

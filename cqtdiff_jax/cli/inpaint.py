@@ -1,21 +1,15 @@
 """`cqtdiff inpaint`"""
 
 import argparse
-import contextlib
-import signal
-import sys
-import threading
-import warnings
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cqtdiff_jax.cli.detect import add_find_argument, count_kinds
+from cqtdiff_jax.cli.files import add_file_arguments, add_output_arguments, run_batch
 from cqtdiff_jax.errors import InputError
 
 if TYPE_CHECKING:
-    from cqtdiff_jax.files.outputs import Layout
     from cqtdiff_jax.files.report import Outcome
     from cqtdiff_jax.repair import Gap, Repairer
 
@@ -56,32 +50,6 @@ def add_gap_arguments(parser: argparse.ArgumentParser) -> "argparse._ArgumentGro
     add("--markers", action="store_true", help="take each WAV's own region markers as its gaps")
     add_find_argument(gaps)
     return gaps
-
-
-def add_file_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("inputs", nargs="+", metavar="IN", help="audio files, or folders of them")
-    parser.add_argument(
-        "-o", "--output", required=True, metavar="OUT", help="a file, or a folder for several inputs"
-    )
-
-
-def add_output_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("outputs and batches").add_argument
-    add("--takes", type=int, default=1, metavar="N", help="also write alternatives, as NAME.take2.wav and on")
-    add("--plot", action="store_true", help="draw spectrograms, before and after, beside each output")
-    add(
-        "--report",
-        nargs="?",
-        type=Path,
-        const=True,
-        default=False,
-        metavar="FILE",
-        help="list the fills in JSON",
-    )
-    add("--overwrite", action="store_true", help="replace outputs that exist, finished ones too")
-    add(
-        "--shard", default="0/1", metavar="I/N", help="be host I (from 0) of N; 'auto' asks Slurm or Open MPI"
-    )
 
 
 def add_method_arguments(parser: argparse.ArgumentParser) -> None:
@@ -128,32 +96,6 @@ def run(args: argparse.Namespace) -> int:
     return run_batch(args, layout, repairer, gaps_for, _describe)
 
 
-def run_batch(
-    args: argparse.Namespace,
-    layout: "Layout",
-    repairer: "Repairer",
-    gaps_for: Callable[[Path], Sequence["Gap"]] | None,
-    describe: Callable[["Outcome"], str],
-) -> int:
-    from cqtdiff_jax.files.batch import Batch, Options
-    from cqtdiff_jax.files.shards import parse_shard
-
-    shard = parse_shard(args.shard)
-    options = Options(gaps_for, args.seed, args.takes, args.plot, args.report, args.overwrite, shard)
-    batch = Batch(layout, repairer, options)
-    if args.takes > 1 and repairer.method != "diffusion":
-        warnings.warn(f"{repairer.method} is not random, so takes differ in long gaps only", stacklevel=1)
-
-    counts: Counter[str] = Counter()
-    with _terminate_as_interrupt():
-        for outcome in batch.run():
-            counts[outcome.status] += 1
-            _print(outcome, describe(outcome))
-    if len(layout.files) > 1:
-        print(f"{counts['repaired']} written, {counts['skipped']} already done, {counts['failed']} failed")
-    return 1 if counts["failed"] else 0
-
-
 def _gaps_from(args: argparse.Namespace, files: Sequence[Path]) -> Callable[[Path], Sequence["Gap"]] | None:
     from cqtdiff_jax.damage.lists.reading import read_gap_list
     from cqtdiff_jax.damage.lists.typed import typed_gaps
@@ -192,37 +134,3 @@ def _describe(outcome: "Outcome") -> str:
         if some
     ]
     return "; ".join(done) or "no gaps, so copied"
-
-
-def _print(outcome: "Outcome", result: str) -> None:
-    from tqdm import tqdm
-
-    if outcome.status == "failed":
-        tqdm.write(f"cqtdiff: error: {outcome.error}", sys.stderr)
-        return
-    problems = list(outcome.warnings)
-    if outcome.clipped_samples:
-        problems.append(f"{outcome.clipped_samples} samples were clipped to full scale")
-    if outcome.status == "skipped":
-        result, problems = "already done", []
-    for problem in problems:
-        tqdm.write(f"cqtdiff: warning: {outcome.output}: {problem}", sys.stderr)
-    # A name that the terminal's encoding cannot show must not end the batch.
-    encoding = sys.stdout.encoding or "utf-8"
-    tqdm.write(
-        f"{outcome.output}: {result}".encode(encoding, "backslashreplace").decode(encoding), sys.stdout
-    )
-    sys.stdout.flush()
-
-
-@contextlib.contextmanager
-def _terminate_as_interrupt() -> Iterator[None]:
-    """Treat a scheduler's SIGTERM as Ctrl-C, so that a half-written file is cleared away."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, previous)

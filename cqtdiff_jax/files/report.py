@@ -1,7 +1,7 @@
 """What became of each file, for people and as JSON."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Literal
@@ -73,6 +73,15 @@ def check_report_path(path: Path, settings: dict[str, Any], overwrite: bool) -> 
     refuse_existing(path, overwrite or ours)
 
 
-def write_report(path: Path, settings: dict[str, Any], outcomes: Iterable[Outcome]) -> None:
+def write_report(
+    path: Path,
+    settings: dict[str, Any],
+    outcomes: Iterable[Outcome],
+    left_out: Mapping[Path, str] | None = None,
+) -> None:
+    """`left_out` is what the input folders hold besides recordings, with the reasons."""
     files = [asdict(outcome) for outcome in sorted(outcomes, key=lambda o: (o.input, o.take or 0))]
-    write_text(path, json.dumps({**_HEADER, "settings": settings, "files": files}, indent=1) + "\n")
+    report = {**_HEADER, "settings": settings, "files": files}
+    if left_out:
+        report["left_out"] = [{"input": str(file), "reason": left_out[file]} for file in sorted(left_out)]
+    write_text(path, json.dumps(report, indent=1) + "\n")
