@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from cqtdiff_jax.accelerators import DTYPES
 from cqtdiff_jax.cli.detect import add_find_argument, count_kinds
 from cqtdiff_jax.cli.files import add_file_arguments, add_output_arguments, run_batch
 from cqtdiff_jax.errors import InputError
@@ -69,7 +70,7 @@ def add_model_arguments(parser: argparse.ArgumentParser, default: str | None = "
     )
     add("--variant", metavar="NAME_OR_FILE", help="how to sample: a preset or a config file")
     add("--steps", type=int, metavar="N", help="the sampler's steps; fewer are faster")
-    add("--dtype", choices=["float32", "bfloat16"], help="the network's arithmetic (default: float32)")
+    add("--dtype", choices=DTYPES, default="auto", help="the network's arithmetic (default: auto, by device)")
     add("--batch-size", type=int, metavar="N", help="windows sampled at once; lower it if memory runs out")
 
 
