@@ -2,6 +2,7 @@
 
 import os
 import re
+from pathlib import Path
 from typing import NamedTuple
 
 from cqtdiff_jax.errors import InputError
@@ -11,6 +12,7 @@ _LAUNCHER_VARIABLES = [
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
     ("SLURM_ARRAY_TASK_ID", "SLURM_ARRAY_TASK_COUNT"),
 ]
+_DEVICE_FILES = Path("/dev")
 
 
 class Shard(NamedTuple):
@@ -32,3 +34,40 @@ def parse_shard(text: str) -> Shard:
     if match is None or int(match[1]) >= int(match[2]):
         raise InputError(f"the shard must be I/N with I from 0 to N-1, as in --shard 0/4, not {text!r}")
     return Shard(int(match[1]), int(match[2]))
+
+
+def take_own_cards() -> None:
+    """Deal a node's GPUs out to the tasks that srun or mpirun started on it. Call this before JAX starts.
+
+    JAX does so only for hosts that join each other. Else each task takes most of the memory of every card.
+    """
+    task, tasks = _place_on_node()
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    if visible is None:
+        visible = ",".join(str(number) for number, _ in enumerate(_DEVICE_FILES.glob("nvidia[0-9]*")))
+    cards = [card for card in visible.split(",") if card]
+    if tasks < 2 or not cards or _slurm_binds_cards():
+        return
+    os.environ["CUDA_VISIBLE_DEVICES"] = ",".join(cards[task % len(cards) :: tasks])
+    if tasks > len(cards):
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
+def _place_on_node() -> tuple[int, int]:
+    """This task's number on its node, and how many the node has."""
+    names = os.environ
+    if "OMPI_COMM_WORLD_LOCAL_SIZE" in names:
+        return int(names["OMPI_COMM_WORLD_LOCAL_RANK"]), int(names["OMPI_COMM_WORLD_LOCAL_SIZE"])
+    # "8(x2),4" is eight tasks on each of two nodes, and four on a third.
+    groups = re.findall(r"(\d+)(?:\(x(\d+)\))?", names.get("SLURM_STEP_TASKS_PER_NODE", "1"))
+    on_each_node = [int(tasks) for tasks, nodes in groups for _ in range(int(nodes or 1))]
+    node = min(int(names.get("SLURM_NODEID", 0)), len(on_each_node) - 1)
+    return int(names.get("SLURM_LOCALID", 0)), on_each_node[node]
+
+
+def _slurm_binds_cards() -> bool:
+    """Whether the cards that a task sees are already its own."""
+    binding = os.environ.get("SLURM_GPU_BIND") or os.environ.get("SLURM_TRES_BIND")
+    if binding:
+        return not binding.endswith("none")
+    return "SLURM_GPUS_PER_TASK" in os.environ or "gpu" in os.environ.get("SLURM_TRES_PER_TASK", "")
