@@ -8,18 +8,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", required=True, help="a config file, or musicnet, maestro, small or smoke")
     parser.add_argument("--data", required=True, metavar="DIR", help="a folder of audio")
     parser.add_argument(
-        "--workdir", required=True, metavar="DIR", help="for checkpoints and logs; a run in it is resumed"
+        "--workdir",
+        required=True,
+        metavar="DIR",
+        help="a folder or gs://BUCKET/NAME for checkpoints and logs; a run in it is resumed",
     )
     parser.add_argument(
         "--steps", type=int, metavar="N", help="train until this step (default: the config's)"
     )
     parser.add_argument("--init-from", metavar="MODEL", help="fine-tune this model: a name, file or workdir")
     add_overrides(parser)
+    add_host_arguments(parser)
+
+
+def add_host_arguments(parser: argparse.ArgumentParser) -> None:
     hosts = parser.add_argument_group("several hosts")
     hosts.add_argument("--distributed", action="store_true", help="find the hosts of a TPU pod or Slurm job")
     hosts.add_argument("--coordinator", metavar="HOST:PORT", help="or name them: the address of process 0")
     hosts.add_argument("--processes", type=int, metavar="N", help="how many processes there are")
     hosts.add_argument("--process-id", type=int, metavar="I", help="which this one is, from 0")
+
+
+def join_hosts(args: argparse.Namespace) -> None:
+    """Join the hosts that the flags name, if they name any."""
+    from cqtdiff_jax.training import hosts
+
+    cluster = (args.coordinator, args.processes, args.process_id)
+    if args.distributed or cluster != (None, None, None):
+        hosts.join(*cluster)
 
 
 def add_overrides(parser: argparse.ArgumentParser) -> None:
@@ -43,11 +59,11 @@ def run(args: argparse.Namespace) -> int:
     flags = {"steps": args.steps, "init_from": args.init_from}
     overrides = [f"{field}={value}" for field, value in flags.items() if value is not None]
     config = load_config(args.config, args.overrides + overrides)
-    cluster = (args.coordinator, args.processes, args.process_id)
-    if args.distributed or cluster != (None, None, None):
-        hosts.join(*cluster)
-    enable_compilation_cache()
-    step, signal = train(config, args.data, args.workdir)
+    with hosts.watching():
+        join_hosts(args)
+        if hosts.count() == 1:  # Several hosts keep theirs in the workdir.
+            enable_compilation_cache()
+        step, signal = train(config, args.data, args.workdir)
     if hosts.is_first():
         then = "the same command resumes" if signal else f"use it with --model {args.workdir}"
         print(f"{'Stopped and saved at' if signal else 'Trained to'} step {step}; {then}", file=sys.stderr)

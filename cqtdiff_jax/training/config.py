@@ -1,6 +1,7 @@
 """Training configs: the paper's recipe, config files, overrides and their checks."""
 
 import ast
+import copy
 import difflib
 import json
 import math
@@ -11,9 +12,20 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from cqtdiff_jax.accelerators import DTYPES
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.models import ModelConfig
 from cqtdiff_jax.training.examples import DEFAULT_AUGMENT
+from cqtdiff_jax.training.optimizers import ADAM, find_optimizer, find_schedule
+
+# These hold the arguments of an optax function, so their names are not ours to know.
+OPEN_FIELDS = ("optimizer.options.", "optimizer.schedule_options.")
+# A config from before these fields meant what their defaults mean.
+_LATER_FIELDS = {
+    "optimizer": ("name", "options", "schedule", "schedule_options"),
+    "compute": ("peak_tflops",),
+    "profile": ("first_step", "steps"),
+}
 
 
 def default_config() -> ConfigDict:
@@ -29,12 +41,14 @@ def default_config() -> ConfigDict:
             "augment": dict(DEFAULT_AUGMENT),
             "noise": {"sigma_min": 1e-5, "sigma_max": 10.0, "rho": 10.0},
             "optimizer": {
+                "name": "adam",
+                "options": {},
                 "learning_rate": 2e-4,
                 "warmup_steps": 10_000,
                 "decay": "none",
-                "b1": 0.9,
-                "b2": 0.999,
-                "eps": 1e-8,
+                "schedule": "",
+                "schedule_options": {},
+                **ADAM,
                 "clip_norm": 1.0,
             },
             "ema": {"rate": 0.9999, "rampup_examples": 10_000},
@@ -49,11 +63,12 @@ def default_config() -> ConfigDict:
                 "echo_spacing": 64,
                 "threads": 8,
             },
-            "compute": {"dtype": "float32", "remat": False, "accumulate": 1},
+            "compute": {"dtype": "auto", "remat": False, "accumulate": 1, "peak_tflops": 0.0},
             "log_every": 100,
             "max_skipped_steps": 20,
             "checkpoint": {"every": 1000, "keep": 3},
             "evaluate": {"every": 5000, "examples": 64, "audio": 2, "gap_seconds": 0.2, "sampler_steps": 35},
+            "profile": {"first_step": 0, "steps": 3},
         }
     )
 
@@ -67,6 +82,7 @@ def load_config(name_or_path: str, overrides: Iterable[str] = ()) -> ConfigDict:
         raise InputError(f"{path} gives no config through get_config(): {error!r}") from error
     if not isinstance(config, ConfigDict):
         raise InputError(f"get_config() in {path} must return default_config(), adjusted")
+    config = with_later_fields(config)
     model = config.get("model", ConfigDict()).to_dict()
     for override in overrides:
         _override(config, override)
@@ -78,11 +94,22 @@ def load_config(name_or_path: str, overrides: Iterable[str] = ()) -> ConfigDict:
     return config
 
 
+def with_later_fields(config: ConfigDict) -> ConfigDict:
+    """A copy of a config that an earlier release may have stored, with the fields that came since."""
+    config, defaults = copy.deepcopy(config), default_config()
+    with config.unlocked():
+        for group, names in _LATER_FIELDS.items():
+            if group not in config:
+                config[group] = {}
+            config[group].update({name: defaults[group][name] for name in names if name not in config[group]})
+    return config
+
+
 def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Nested fields by their dotted names."""
     flat: dict[str, Any] = {}
     for key, value in tree.items():
-        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {prefix + key: value}
+        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
     return flat
 
 
@@ -102,7 +129,13 @@ def _override(config: ConfigDict, override: str) -> None:
     key, equals, text = override.partition("=")
     if not equals:
         raise InputError(f"cannot read the override {override!r}; write FIELD=VALUE, as in batch_size=8")
+    if key.startswith(OPEN_FIELDS):
+        _, group, name = key.split(".", 2)
+        config.optimizer[group] = ConfigDict(config.optimizer[group].to_dict() | {name: _literal(text)})
+        return
     fields = flatten(config.to_dict())
+    if f"{key}." in OPEN_FIELDS:
+        raise InputError(f"set each of {key} by its name, as in {key}.NAME=VALUE")
     if key not in fields:
         raise InputError(_unknown_field(key, fields))
     old, new = fields[key], text if isinstance(fields[key], str) else _literal(text)
@@ -136,20 +169,20 @@ def _unknown_field(key: str, fields: Iterable[str]) -> str:
 _CHOICES = {
     "optimizer.decay": ("none", "cosine", "linear"),
     "data.layout": ("folder", "musicnet", "maestro"),
-    "compute.dtype": ("float32", "bfloat16"),
+    "compute.dtype": DTYPES,
 }
 _POSITIVE = """steps batch_size log_every max_skipped_steps noise.sigma_min noise.sigma_max
     optimizer.learning_rate optimizer.eps data.echo data.echo_spacing data.threads compute.accumulate
-    checkpoint.every evaluate.examples evaluate.gap_seconds"""
+    checkpoint.every evaluate.examples evaluate.gap_seconds profile.steps"""
 _NOT_NEGATIVE = """seed optimizer.warmup_steps ema.rampup_examples data.duration_power evaluate.every
-    evaluate.audio"""
+    evaluate.audio compute.peak_tflops profile.first_step"""
 
 
 def check_config(config: ConfigDict) -> None:
     """Refuse misspelt, missing and senseless fields."""
     fields, known = flatten(config.to_dict()), flatten(default_config().to_dict())
     for key in sorted(fields.keys() ^ known.keys()):
-        if key.startswith("model."):
+        if key.startswith(("model.", *OPEN_FIELDS)):
             continue
         missing = f"the config lacks {key}; start from cqtdiff_jax.training.config.default_config()"
         raise InputError(missing if key in known else _unknown_field(key, known))
@@ -184,4 +217,18 @@ def check_config(config: ConfigDict) -> None:
     for pair in config.data.weights:
         is_pair = isinstance(pair, list | tuple) and len(pair) == 2 and isinstance(pair[0], str)
         require("data.weights", is_pair and positive(pair[1]), "pairs such as (('piano', 2), ('voice', 1))")
+    for key in (key for key in fields if key.startswith(OPEN_FIELDS)):
+        rule = "a number, text or list; for more, see register_optimizer in docs/training.md"
+        require(key, _fits_json(fields[key]), rule)
+    find_optimizer(config.optimizer.name)
+    if config.optimizer.schedule:
+        find_schedule(config.optimizer.schedule)
     ModelConfig.from_dict(config.model.to_dict())
+
+
+def _fits_json(value: Any) -> bool:
+    try:
+        json.dumps(value)
+    except TypeError:
+        return False
+    return True

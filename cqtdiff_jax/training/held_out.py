@@ -1,22 +1,49 @@
 """Watching a run on audio that it never trains on: the loss, and gaps filled by the EMA weights."""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 from ml_collections import ConfigDict
 
+from cqtdiff_jax.baselines import BASELINES
+from cqtdiff_jax.evaluation.metrics.distances import gap_sdr, lsd
 from cqtdiff_jax.inference.solver import ModelSolver
 from cqtdiff_jax.inference.windows import Missing, Window
 from cqtdiff_jax.models import Model
 from cqtdiff_jax.training.corpus import Corpus
 from cqtdiff_jax.training.loader import Share, prepare_example
-from cqtdiff_jax.training.step import AXIS, Batch, draw_noise, sigma_at
+from cqtdiff_jax.training.parallel import AXIS, Pmapped
+from cqtdiff_jax.training.step import Batch, draw_noise, sigma_at
 
 # The same windows and noise in every run, whatever its seed, so that runs can be compared.
 _LOSS_STREAM, _AUDIO_STREAM = (0, 1), (0, 2)
+
+
+class Fills(NamedTuple):
+    """Windows with a gap in the middle."""
+
+    originals: Float[np.ndarray, "windows length"]
+    known: Bool[np.ndarray, " length"]
+    filled: Float[np.ndarray, "windows length"]
+    sample_rate: int
+
+    def clips(self) -> dict[str, np.ndarray]:
+        kinds = {"original": self.originals, "gapped": self.originals * self.known, "inpainted": self.filled}
+        return {f"held_out_{i}/{kind}": clip for kind, clips in kinds.items() for i, clip in enumerate(clips)}
+
+    def scores(self) -> dict[str, float | None]:
+        """The gaps' SDR and the windows' LSD, of these fills and of LPC's. None if a score is not finite."""
+        gapped = np.asarray(self.originals * self.known, np.float64)
+        by_lpc = np.array([BASELINES["lpc"](clip, self.known, self.sample_rate) for clip in gapped])
+        scores = {}
+        for prefix, fills in (("", self.filled), ("lpc_", by_lpc)):
+            pair, finite = (self.originals.T, fills.T), np.isfinite(fills).all()  # windows as channels
+            scores[f"{prefix}sdr"] = gap_sdr(*pair, ~self.known) if finite else math.nan
+            scores[f"{prefix}lsd"] = lsd(*pair) if finite else math.nan
+        return {name: score if math.isfinite(score) else None for name, score in scores.items()}
 
 
 class HeldOut:
@@ -30,7 +57,7 @@ class HeldOut:
         augment, places = config.augment.to_dict(), self._share.places.ravel() % count
         keys = [(*_LOSS_STREAM, place) for place in places]
         self._batch = self._share.stack([prepare_example(corpus, model.config, augment, key) for key in keys])
-        self._summed_loss = jax.pmap(self._sum_over_devices, AXIS, in_axes=(None, 0, 0), out_axes=None)
+        self._summed_loss = Pmapped(self._sum_over_devices)
         rngs = [np.random.default_rng((*_AUDIO_STREAM, clip)) for clip in range(config.evaluate.audio)]
         self._windows = np.array([corpus.draw(model.length, model.sample_rate, rng) for rng in rngs])
 
@@ -45,20 +72,20 @@ class HeldOut:
         loss = float(sum(jax.device_get(sums))) / self._share.batch_size
         return loss if math.isfinite(loss) else None
 
-    def audio(self, params: PyTree) -> dict[str, Any]:
-        """Windows with a gap in the middle: as they were, with the gap, and filled."""
+    def fills(self, params: PyTree) -> Fills | None:
+        """The model's own fills, however bad. This needs no other host."""
         if not len(self._windows):
-            return {}
+            return None
+        params = jax.tree.map(lambda leaf: leaf.addressable_data(0), params)
         model, settings = self._model.replace(params=params).with_options(remat=True), self._config.evaluate
         solver = ModelSolver(model, steps=min(settings.sampler_steps, model.config.sampling.steps))
         rate = model.sample_rate
         gap = max(1, min(round(settings.gap_seconds * rate), solver.geometry(rate).max_gap))
-        known = np.ones(self._windows.shape, bool)
-        known[:, (model.length - gap) // 2 :][:, :gap] = False
-        windows = [Window(clip, Missing(known[i]), rate, i) for i, clip in enumerate(self._windows)]
-        filled = solver.solve(windows, lambda done: None)
-        kinds = {"original": self._windows, "gapped": self._windows * known, "inpainted": filled}
-        return {f"held_out_{i}/{kind}": clip for kind, clips in kinds.items() for i, clip in enumerate(clips)}
+        known = np.ones(model.length, bool)
+        known[(model.length - gap) // 2 :][:gap] = False
+        windows = [Window(clip * known, Missing(known), rate, i) for i, clip in enumerate(self._windows)]
+        filled = np.where(known, self._windows, solver.solve(windows, lambda done: None))
+        return Fills(self._windows, known, filled, rate)
 
     def _sum_over_devices(self, params: PyTree, batch: Batch, places: Array) -> Array:
         count = self._share.batch_size

@@ -1,7 +1,9 @@
 """Several hosts: joining them, sharing what the first one has read, and stopping together."""
 
 import contextlib
+import functools
 import json
+import math
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -13,18 +15,25 @@ from jax.experimental import multihost_utils
 from jaxtyping import PyTree
 
 from cqtdiff_jax.errors import InputError
+from cqtdiff_jax.training import lost_contact
+from cqtdiff_jax.training.parallel import AXIS, Pmapped, all_devices
 
 # How long a host that has failed waits for the others, before JAX ends them all.
 _SHUTDOWN_SECONDS = 30
+_JOIN_SECONDS = 1800
+_GATHER_BYTES = 256  # Texts are padded to a multiple of this, since each size is a program to compile.
 
 
 def join(coordinator: str | None = None, processes: int | None = None, process_id: int | None = None) -> None:
     """Join the other hosts. With no arguments JAX finds them, on a TPU pod or under Slurm or Open MPI."""
+    patience: Any = {"initialization_timeout": _JOIN_SECONDS, "shutdown_timeout_seconds": _SHUTDOWN_SECONDS}
     if coordinator is None and processes is None and process_id is None:
+        lost_contact.explain_aborts()
         try:
-            jax.distributed.initialize(shutdown_timeout_seconds=_SHUTDOWN_SECONDS)
+            jax.distributed.initialize(**patience)
         except ValueError as error:
             raise InputError("found no cluster; give --coordinator, --processes and --process-id") from error
+        connect()
         return
     if coordinator is None or processes is None or process_id is None:
         raise InputError("--coordinator, --processes and --process-id go together; give all three")
@@ -33,18 +42,51 @@ def join(coordinator: str | None = None, processes: int | None = None, process_i
         raise InputError(f"--coordinator is {coordinator}; give HOST:PORT of process 0")
     if not 0 <= process_id < processes:
         raise InputError(f"--process-id is {process_id}; it must be from 0 to --processes less 1")
+    lost_contact.explain_aborts()
     jax.distributed.initialize(
         coordinator,
         processes,
         process_id,
         cluster_detection_method="deactivate",
-        shutdown_timeout_seconds=_SHUTDOWN_SECONDS,
         coordinator_bind_address=f"127.0.0.1:{port}" if host in ("127.0.0.1", "localhost") else None,
+        **patience,
     )
+    connect()
+
+
+@functools.cache
+def connect() -> None:
+    """Open every connection that a run will use, while the hosts are still in step.
+
+    Gloo gives a host 30 seconds to come to a new connection, but 30 minutes to one that is open.
+    """
+    if count() == 1:
+        return
+    counts = [len(jax.local_devices(host)) for host in range(count())]
+    if len(set(counts)) > 1:
+        raise InputError(f"the processes have {counts} devices; give each the same number")
+    gather(None)
+    zero, zeros = replicate(np.float32(0)), np.zeros(counts[0], np.float32)
+    Pmapped(lambda a, b, c: jax.lax.psum(a + b + c, AXIS))(zero, zeros, zeros).block_until_ready()
+
+
+@contextlib.contextmanager
+def watching() -> Iterator[None]:
+    """For commands: if another host dies, end this process with one line, and wait for no other."""
+    try:
+        yield
+    except (ValueError, jax.errors.JaxRuntimeError) as error:
+        if lost_contact.is_lost_connection(error):
+            lost_contact.leave(error)
+        raise
+
+
+def count() -> int:
+    return jax.process_count()
 
 
 def is_first() -> bool:
-    """The first host alone reads and writes the workdir."""
+    """The first host alone writes the workdir."""
     return jax.process_index() == 0
 
 
@@ -53,7 +95,8 @@ def gather(value: Any) -> list[Any]:
     if jax.process_count() == 1:
         return [value]
     text = json.dumps(value).encode()
-    size = int(multihost_utils.process_allgather(np.int32(len(text))).max())
+    longest = multihost_utils.process_allgather(np.int32(len(text))).max()
+    size = math.ceil(longest / _GATHER_BYTES) * _GATHER_BYTES
     texts = multihost_utils.process_allgather(np.frombuffer(text.ljust(size), np.uint8))
     return [json.loads(row.tobytes()) for row in texts]
 
@@ -79,11 +122,13 @@ def failing_together() -> Iterator[None]:
 
 
 def replicate(tree: PyTree) -> PyTree:
-    """Put the first host's NumPy `tree` on all devices, as pmap wants it. The others give only its shapes."""
+    """Put the first host's NumPy `tree` on all devices of all hosts. The others give only its shapes."""
     if jax.process_count() > 1:
         tree = multihost_utils.broadcast_one_to_all(tree)
-    mesh = jax.sharding.Mesh(np.array(jax.local_devices()), ("devices",))
-    return jax.device_put(tree, jax.NamedSharding(mesh, jax.P()))
+    everywhere = jax.NamedSharding(jax.sharding.Mesh(np.array(all_devices()), (AXIS,)), jax.P())
+    return jax.tree.map(
+        lambda leaf: jax.make_array_from_process_local_data(everywhere, np.asarray(leaf)), tree
+    )
 
 
 @contextlib.contextmanager

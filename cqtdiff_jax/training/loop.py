@@ -5,7 +5,6 @@ import contextlib
 import itertools
 import os
 import sys
-import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,17 +14,30 @@ import jax
 from ml_collections import ConfigDict
 
 from cqtdiff_jax.errors import InputError
+from cqtdiff_jax.models.storage.buckets import is_url, locate, reaching
 from cqtdiff_jax.progress import Progress
-from cqtdiff_jax.training import hosts
-from cqtdiff_jax.training.config import check_config
+from cqtdiff_jax.training import hosts, reports
+from cqtdiff_jax.training.checkpoints import Saver
+from cqtdiff_jax.training.config import check_config, with_later_fields
 from cqtdiff_jax.training.corpus import Corpus, open_corpora
 from cqtdiff_jax.training.held_out import HeldOut
 from cqtdiff_jax.training.layouts import split_files
 from cqtdiff_jax.training.loader import Example, Share, open_batches
+from cqtdiff_jax.training.lock import locked
 from cqtdiff_jax.training.logs import Log, summarise
-from cqtdiff_jax.training.start import blank_state, random_start, stored_start, weightless_model, with_model
+from cqtdiff_jax.training.optimizers import Optimizer
+from cqtdiff_jax.training.shared_cache import share_compilation_cache
+from cqtdiff_jax.training.speed import Meter, example_flops
+from cqtdiff_jax.training.start import (
+    blank_state,
+    random_start,
+    stored_start,
+    weightless_model,
+    with_dtype,
+    with_model,
+)
 from cqtdiff_jax.training.step import TrainState, make_train_step
-from cqtdiff_jax.training.workdir import Saver, locked, record_run
+from cqtdiff_jax.training.workdir import check_place, record_run
 
 # The host stays this far ahead: the devices always have work queued, and a stop request is met promptly.
 _STEPS_AHEAD = 3
@@ -46,13 +58,18 @@ class _Run(NamedTuple):
 
 
 def train(config: ConfigDict, data: str | os.PathLike[str], workdir: str | os.PathLike[str]) -> Outcome:
-    """Train until `config.steps` on the audio in `data`, going on from whatever `workdir` holds."""
+    """Train until `config.steps` on the audio in `data`, going on from whatever `workdir` holds.
+
+    `workdir` is a folder or a gs:// URL.
+    """
+    config = with_later_fields(config)
     check_config(config)
-    if "://" in f"{data} {workdir}":
-        raise InputError("--data and --workdir must be folders; mount the bucket, for example with gcsfuse")
+    if is_url(data):
+        raise InputError("--data must be a folder; copy the audio to each host, or mount the bucket")
+    hosts.connect()
     try:
         with contextlib.ExitStack() as stack:
-            outcome = _train(config, Path(data), Path(workdir), stack)
+            outcome = _train(config, Path(data), locate(workdir), stack)
     except jax.errors.JaxRuntimeError as error:
         if "RESOURCE_EXHAUSTED" not in str(error):
             raise
@@ -67,18 +84,21 @@ def train(config: ConfigDict, data: str | os.PathLike[str], workdir: str | os.Pa
 def _train(config: ConfigDict, data: Path, workdir: Path, stack: contextlib.ExitStack) -> Outcome:
     """Check all input before any compile, and open what the run needs on `stack`."""
     first, state = hosts.is_first(), None
-    with hosts.failing_together():
+    with hosts.failing_together(), reaching(workdir):
         split_files(data, config.data.layout)  # a wrong folder leaves no workdir behind
         if first:
-            stack.enter_context(locked(workdir))
+            check_place(workdir)
+            confirm_lock = stack.enter_context(locked(workdir))
             config, state = stored_start(config, workdir)
-    settings, step = hosts.gather((config.model.to_dict(), int(state.step) if state else 0))[0]
-    config = with_model(config, settings)
+    settled = config.model.to_dict(), config.compute.dtype, int(state.step) if state else 0
+    model, dtype, step = hosts.gather(settled)[0]
+    config = with_dtype(with_model(config, model), dtype)
     if step >= config.steps:
         return Outcome(step)
 
     share = _share(config)
     with hosts.failing_together():
+        Optimizer(config, weightless_model(config).params).check()
         corpus, unseen = open_corpora(data, config.data, config.model.length / config.model.sample_rate)
         batches = stack.enter_context(open_batches(corpus, config, share, step))
         batches = itertools.chain([next(batches)], batches)  # silent data fails here
@@ -87,64 +107,81 @@ def _train(config: ConfigDict, data: Path, workdir: Path, stack: contextlib.Exit
     hosts.require_same("audio files", (corpus.fingerprint, held_out is None))
 
     log = saver = None
-    with hosts.failing_together():
+    with hosts.failing_together(), reaching(workdir):
         if first:
+            confirm_lock()
             record_run(workdir, config, corpus.fingerprint)
             log = stack.enter_context(contextlib.closing(Log(workdir, step)))
-            saver = stack.enter_context(contextlib.closing(Saver(workdir, config.checkpoint.keep)))
+            saver = Saver(workdir, config.checkpoint.keep, log, confirm_lock)
+            stack.callback(saver.close)
             _announce(config, corpus, step)
+    share_compilation_cache(workdir)
     state = hosts.replicate(state or (random_start(config) if first else blank_state(config)))
     return _run_steps(_Run(config, share, batches, held_out, log, saver), state)
 
 
 def _run_steps(run: _Run, state: TrainState) -> Outcome:
-    config, start = run.config, int(state.step)
-    train_step, places = make_train_step(weightless_model(config), config), run.share.places
+    config, start, model = run.config, int(state.step), weightless_model(run.config)
+    train_step, places, batch = make_train_step(model, config), run.share.places, next(run.batches)
+    flops = example_flops(model, batch)
+    train_step.compile(state, batch, places)
+    hosts.gather(None)  # No clock starts until every host has compiled.
+
     queued: collections.deque[jax.Array] = collections.deque()
-    timed_step, note = start, ""
+    meter, note = Meter(config, flops), ""
     with (
         hosts.stop_requests() as stop_requested,
         Progress("training", config.steps, "steps", start, show=hosts.is_first()) as progress,
+        contextlib.closing(reports.Profiler(config, run.log, start)) as profiler,
     ):
-        for step, batch in enumerate(run.batches, start + 1):
+        batches = meter.timed(itertools.chain([batch], run.batches))
+        for step, batch in enumerate(batches, start + 1):
+            profiler.before(step, state)
             state, loss = train_step(state, batch, places)
-            if step == start + 1:
-                timed_at = time.perf_counter()  # after the compile
+            profiler.after(step, state)
             queued.append(loss)
             if len(queued) > _STEPS_AHEAD:
                 queued.popleft().block_until_ready()
-            stop, last = stop_requested(step), step == config.steps
-            evaluate = run.held_out is not None and (last or step % config.evaluate.every == 0)
-            logs = last or evaluate or step % config.log_every == 0
-            saves = last or stop or step % config.checkpoint.every == 0
-            if logs or saves:
-                _check_finite(state, config)
-            if logs:
-                speed = (step - timed_step) * config.batch_size / (time.perf_counter() - timed_at)
-                note = _report(run, state, speed, evaluate, audio=evaluate and not stop)
-                timed_step, timed_at = step, time.perf_counter()
-            if saves and run.saver:
-                run.saver.save(state)
+            stop = stop_requested(step)
+            note = _log_and_save(run, state, step, bool(stop), meter, progress) or note
             progress.advance(1, note)
-            if stop and not last:
+            if stop and step < config.steps:
                 return Outcome(step, stop)
     if skipped := int(state.skipped):
         warnings.warn(f"{skipped} steps were skipped for a non-finite loss or gradient", stacklevel=2)
     return Outcome(config.steps)
 
 
-def _report(run: _Run, state: TrainState, speed: float, evaluate: bool, audio: bool) -> str:
-    """Write one line of the log, and return a few words for the progress bar."""
-    row = summarise(state, run.config) | {"examples_per_second": round(speed, 3)}
-    if evaluate and run.held_out:
-        row["held_out_loss"] = run.held_out.loss(state.ema)
-    if run.log:
-        run.log.write(row)
-        if audio and run.held_out:
-            for tag, clip in run.held_out.audio(state.ema).items():
-                run.log.write_audio(tag, clip, run.config.model.sample_rate, int(state.step))
-    loss = "no finite loss" if row["loss"] is None else f"loss {row['loss']:.4f}"
-    return f"{loss}, {speed:.1f} examples/s" + (f", {n} skipped" if (n := row["skipped_steps"]) else "")
+def _log_and_save(
+    run: _Run, state: TrainState, step: int, stop: bool, meter: Meter, progress: Progress
+) -> str:
+    """Do what is due after `step`. If that is a line of the log, return a few words for the progress bar."""
+    config, last = run.config, step == run.config.steps
+    held_out = run.held_out if run.held_out and (last or step % config.evaluate.every == 0) else None
+    logs = last or held_out or step % config.log_every == 0
+    saves = last or stop or step % config.checkpoint.every == 0
+    if logs or saves:
+        _check_finite(state, config)
+    row = summarise(state, config) | meter.read() if logs else {}
+    try:
+        if held_out:
+            if saves and run.saver:  # Not even a crash in the evaluation may cost the checkpoint.
+                run.saver.save(state)
+                run.saver.wait()
+            row |= reports.evaluate(held_out, state, run.log, fill=not stop)
+            hosts.gather(None)  # The others' clocks leave out the first host's work too.
+    finally:
+        if row and run.log:
+            run.log.write(row)
+    if row:
+        meter.restart()
+    if run.saver and saves and not held_out:
+        run.saver.save(state)
+    elif run.saver and row:
+        run.saver.sync_log(now=bool(held_out))
+    if held_out and run.log:
+        progress.say(reports.evaluation_line(row))
+    return reports.few_words(row) if row else ""
 
 
 def _check_finite(state: TrainState, config: ConfigDict) -> None:
@@ -185,6 +222,6 @@ def _announce(config: ConfigDict, corpus: Corpus, step: int) -> None:
     print(
         f"{f'Resuming at step {step}' if step else 'Starting'}: {weights:,} weights, "
         f"{len(corpus.tracks)} files ({corpus.seconds / 60:.1f} min), batch {config.batch_size} "
-        f"on {jax.device_count()} × {jax.devices()[0].device_kind}",
+        f"on {jax.device_count()} × {jax.devices()[0].device_kind} in {config.compute.dtype}; compiling",
         file=sys.stderr,
     )

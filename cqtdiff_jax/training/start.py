@@ -5,20 +5,32 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 from ml_collections import ConfigDict
 
+from cqtdiff_jax.accelerators import resolve_dtype
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.models import Model, ModelConfig, init_model, load_model
 from cqtdiff_jax.models.model import parameter_shapes
 from cqtdiff_jax.models.storage.workdir import read_run, saved_steps
+from cqtdiff_jax.training.checkpoints import restore
+from cqtdiff_jax.training.optimizers import Optimizer, is_papers_adam
 from cqtdiff_jax.training.step import TrainState, initial_state
-from cqtdiff_jax.training.workdir import check_fit, restore
+from cqtdiff_jax.training.workdir import check_fit
 
 
 def with_model(config: ConfigDict, model: dict) -> ConfigDict:
     """A copy of `config` with other model settings."""
     config = copy.deepcopy(config)
     config.model = ConfigDict(ModelConfig.from_dict(model).to_dict())
+    return config
+
+
+def with_dtype(config: ConfigDict, dtype: str) -> ConfigDict:
+    """A copy of `config` in which `dtype` takes the place of "auto"."""
+    config = copy.deepcopy(config)
+    if config.compute.dtype == "auto":
+        config.compute.dtype = resolve_dtype(dtype)
     return config
 
 
@@ -31,17 +43,26 @@ def weightless_model(config: ConfigDict) -> Model:
 def blank_state(config: ConfigDict) -> TrainState:
     """A state of the right shapes."""
     shapes = weightless_model(config).params
-    return initial_state(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes))
+    both = shapes, Optimizer(config, shapes).state_shapes()
+    return initial_state(*jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), both))
+
+
+def first_state(config: ConfigDict, params: PyTree) -> TrainState:
+    """The state of a run that starts from these weights."""
+    return initial_state(params, None if is_papers_adam(config) else Optimizer(config, params).init(params))
 
 
 def stored_start(config: ConfigDict, workdir: Path) -> tuple[ConfigDict, TrainState | None]:
-    """The config with its model settled, and the state to start from, unless that is random weights."""
+    """The config with its model and dtype settled, and the first state, unless that is random weights."""
     inherits = config.init_from and not config.init_weights_only
     if saved_steps(workdir):
+        stored = read_run(workdir)["config"]
+        config = with_dtype(config, stored["compute"]["dtype"])  # "auto" changes no run half-way.
         if inherits:  # The model that the run began with may be gone by now.
-            config = with_model(config, read_run(workdir)["config"]["model"])
+            config = with_model(config, stored["model"])
         check_fit(workdir, config)
         return config, restore(workdir, blank_state(config))
+    config = with_dtype(config, "auto")
     if not config.init_from:
         return config, None
     model = load_model(config.init_from)
@@ -51,10 +72,10 @@ def stored_start(config: ConfigDict, workdir: Path) -> tuple[ConfigDict, TrainSt
         raise InputError(
             f"the weights of {config.init_from} do not fit config.model; unset init_weights_only"
         )
-    return config, initial_state(model.params)
+    return config, first_state(config, model.params)
 
 
 def random_start(config: ConfigDict) -> TrainState:
     # The noise comes from this key with a step folded in, and no step reaches this number.
     key = jax.random.fold_in(jax.random.key(config.seed), np.uint32(2**31))
-    return initial_state(init_model(ModelConfig.from_dict(config.model.to_dict()), key).params)
+    return first_state(config, init_model(ModelConfig.from_dict(config.model.to_dict()), key).params)

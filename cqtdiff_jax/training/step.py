@@ -10,10 +10,12 @@ import optax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from ml_collections import ConfigDict
 
+from cqtdiff_jax.accelerators import resolve_dtype
 from cqtdiff_jax.diffusion.edm import warp
 from cqtdiff_jax.models import Model
+from cqtdiff_jax.training.optimizers import Optimizer, learning_rate
+from cqtdiff_jax.training.parallel import AXIS, Pmapped
 
-AXIS = "devices"
 SIGMA_BINS = 6
 
 Batch = dict[str, Any]
@@ -34,23 +36,25 @@ class TrainState(NamedTuple):
     step: Int[Array, ""]
     params: PyTree
     ema: PyTree
-    adam: optax.ScaleByAdamState
+    optimizer: PyTree
     skipped: Int[Array, ""]
     skipped_in_a_row: Int[Array, ""]
     totals: Totals
 
 
-def initial_state(params: PyTree) -> TrainState:
-    """The state before the first step, as NumPy arrays."""
+def initial_state(params: PyTree, optimizer_state: PyTree | None = None) -> TrainState:
+    """The state before the first step, as NumPy arrays. The optimiser is Adam unless its state is given."""
 
     def zeros(*shape: int, dtype: type = np.float32) -> Any:
         return np.zeros(shape, dtype)
 
-    mu, nu = (jax.tree.map(lambda leaf: zeros(*leaf.shape), params) for _ in range(2))
-    step, count, skipped, in_a_row = (zeros(dtype=np.int32) for _ in range(4))
+    if optimizer_state is None:
+        mu, nu = (jax.tree.map(lambda leaf: zeros(*leaf.shape), params) for _ in range(2))
+        optimizer_state = optax.ScaleByAdamState(zeros(dtype=np.int32), mu, nu)
+    step, skipped, in_a_row = (zeros(dtype=np.int32) for _ in range(3))
     params, ema = (jax.tree.map(np.array, params) for _ in range(2))
     totals = Totals(zeros(SIGMA_BINS), zeros(SIGMA_BINS), zeros(), zeros())
-    return TrainState(step, params, ema, optax.ScaleByAdamState(count, mu, nu), skipped, in_a_row, totals)
+    return TrainState(step, params, ema, optimizer_state, skipped, in_a_row, totals)
 
 
 def sigma_at(u: Float[Array, "*batch"], noise: ConfigDict) -> Float[Array, "*batch"]:
@@ -60,16 +64,6 @@ def sigma_at(u: Float[Array, "*batch"], noise: ConfigDict) -> Float[Array, "*bat
 
 def sigma_edges(noise: ConfigDict) -> Float[np.ndarray, " bins_plus_1"]:
     return np.geomspace(noise.sigma_min, noise.sigma_max, SIGMA_BINS + 1)
-
-
-def learning_rate(step: Int[Array, "*steps"] | int, config: ConfigDict) -> Float[Array, "*steps"]:
-    """A linear warm-up, then a constant rate, or a decay to 0 at the last step."""
-    warmup = config.optimizer.warmup_steps
-    rate = config.optimizer.learning_rate * jnp.minimum((step + 1) / max(warmup, 1), 1)
-    if config.optimizer.decay == "none":
-        return rate
-    done = jnp.clip((step - warmup) / max(config.steps - warmup, 1), 0, 1)
-    return rate * (1 - done if config.optimizer.decay == "linear" else (1 + jnp.cos(jnp.pi * done)) / 2)
 
 
 def ema_rate(step: Int[Array, "*steps"] | int, config: ConfigDict) -> Float[Array, "*steps"]:
@@ -88,13 +82,14 @@ def draw_noise(
     return jax.vmap(draw)(places)
 
 
-def make_train_step(model: Model, config: ConfigDict, devices: Sequence[Any] | None = None) -> Callable:
+def make_train_step(model: Model, config: ConfigDict, devices: Sequence[Any] | None = None) -> Pmapped:
     """`(state, batch, places) -> (state, loss)`. The state is replicated and donated.
 
     `batch` and `places` lead with the axes [devices, passes, examples]. `model`'s weights are not used.
     """
-    model = model.with_options(dtype=config.compute.dtype, remat=config.compute.remat)
-    adam = optax.scale_by_adam(config.optimizer.b1, config.optimizer.b2, config.optimizer.eps)
+    dtype = resolve_dtype(config.compute.dtype, devices[0] if devices else None)
+    model = model.with_options(dtype=dtype, remat=config.compute.remat)
+    optimizer = Optimizer(config, model.params)
 
     def loss_of(params: PyTree, step: Array, batch: Batch, places: Array) -> tuple[Array, Array]:
         """These examples' part of the mean loss, and their summed losses and counts in each bin of σ."""
@@ -116,8 +111,8 @@ def make_train_step(model: Model, config: ConfigDict, devices: Sequence[Any] | N
         finite = jnp.isfinite(loss) & jnp.isfinite(grad_norm)
 
         grads = optax.tree.scale(jnp.minimum(1, config.optimizer.clip_norm / grad_norm), grads)
-        direction, moments = adam.update(grads, state.adam)
-        params = optax.tree.add_scale(state.params, -learning_rate(state.step, config), direction)
+        rate = learning_rate(state.step, config)
+        params, moments = optimizer.step(state.params, state.optimizer, grads, rate, loss)
         # Written as a difference, a weight that does not move keeps its exact value.
         change = optax.tree.sub(params, state.ema)
         ema = optax.tree.add_scale(state.ema, 1 - ema_rate(state.step, config), change)
@@ -131,7 +126,7 @@ def make_train_step(model: Model, config: ConfigDict, devices: Sequence[Any] | N
         )
         return optax.tree.where(finite, taken, skipped)._replace(step=state.step + 1), loss
 
-    return jax.pmap(train_step, AXIS, in_axes=(None, 0, 0), out_axes=None, donate_argnums=0, devices=devices)
+    return Pmapped(train_step, devices, donate=True)
 
 
 def _sum_over_passes(function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:

@@ -1,62 +1,50 @@
-"""Writing a training workdir: its lock, its config, and asynchronous checkpoints."""
+"""What makes a workdir one run's: run.json, and the checks before a run starts or goes on in it."""
 
-import contextlib
-import fcntl
 import json
-import shutil
-import time
+import tempfile
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 
-import jax
-import orbax.checkpoint as ocp
-from flax import serialization
 from ml_collections import ConfigDict
 
 from cqtdiff_jax.atomic import write_text
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.models import ModelConfig
-from cqtdiff_jax.models.storage.workdir import (
-    CHECKPOINTS,
-    RUN_FILE,
-    VERSION,
-    checksum,
-    read_latest,
-    read_run,
-    saved_steps,
-)
-from cqtdiff_jax.training.config import flatten
-from cqtdiff_jax.training.step import TrainState
+from cqtdiff_jax.models.storage.buckets import is_url
+from cqtdiff_jax.models.storage.workdir import CHECKPOINTS, RUN_FILE, VERSION, read_run, saved_steps
+from cqtdiff_jax.training.config import OPEN_FIELDS, flatten, with_later_fields
+from cqtdiff_jax.training.logs import METRICS
+from cqtdiff_jax.training.optimizers import is_papers_adam
 
 # These may change when a run resumes. A change in any other field makes it another run.
 _FREE_FIELDS = (
-    *("steps", "log_every", "max_skipped_steps", "checkpoint.", "evaluate.", "compute."),
+    *("steps", "log_every", "max_skipped_steps", "checkpoint.", "evaluate.", "compute.", "profile."),
     *("data.threads", "data.held_out"),
 )
 
 
-@contextlib.contextmanager
-def locked(workdir: Path) -> Iterator[None]:
-    """Keep other runs out. The system lets go of the lock when the process ends, however it ends."""
+def check_place(workdir: Path) -> None:
+    """Refuse a place that holds something else, or where no checkpoint could be finished."""
     if workdir.exists() and not workdir.is_dir():
         raise InputError(f"{workdir} is a file; give a folder as --workdir")
-    for name in (CHECKPOINTS, "metrics.jsonl"):
+    for name in (CHECKPOINTS, METRICS):
         if (workdir / name).exists() and not (workdir / RUN_FILE).exists():
             raise InputError(f"{workdir} has {name} but no {RUN_FILE}; choose another --workdir")
-    workdir.mkdir(parents=True, exist_ok=True)
-    with open(workdir / "lock", "a") as file:
+    if not is_url(workdir):
+        check_renames(workdir)
+
+
+def check_renames(folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".trial-", dir=folder, ignore_cleanup_errors=True) as trial:
+        write_text(Path(trial, "before", "file"), "")
         try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(
-                f"another run is using {workdir}; stop it, or choose another --workdir"
-            ) from None
+            Path(trial, "before").rename(Path(trial, "after"))
         except OSError as error:
-            warnings.warn(
-                f"cannot lock {workdir} ({error.strerror}); start no second run in it", stacklevel=2
-            )
-        yield
+            raise InputError(
+                f"{folder} cannot rename a folder ({error.strerror}), which finishes a checkpoint; "
+                "if it is a mounted bucket, give its gs:// URL as --workdir"
+            ) from error
 
 
 def check_fit(workdir: Path, config: ConfigDict) -> None:
@@ -66,57 +54,23 @@ def check_fit(workdir: Path, config: ConfigDict) -> None:
         model = ModelConfig.from_dict(values["model"]).to_dict()  # fills in fields that came later
         return flatten(json.loads(json.dumps(values | {"model": model})))
 
-    before, now = fields(read_run(workdir)["config"]), fields(config.to_dict())
-    for key in before:
-        if key in now and before[key] != now[key] and not key.startswith(_FREE_FIELDS):
+    stored = with_later_fields(ConfigDict(read_run(workdir)["config"], allow_dotted_keys=True))
+    before, now = fields(stored.to_dict()), fields(config.to_dict())
+    for key in before | now:
+        counts = key.startswith(OPEN_FIELDS) or (key in before and key in now)
+        if counts and before.get(key) != now.get(key) and not key.startswith(_FREE_FIELDS):
             raise InputError(
-                f"the config does not fit {workdir}, which has {key}={before[key]!r}, not {now[key]!r}; "
-                "change it back, or use a new --workdir with --init-from the old one"
+                f"the config does not fit {workdir}, which has {key}={before.get(key)!r}, not "
+                f"{now.get(key)!r}; change it back, or use a new --workdir with --init-from the old one"
             )
 
 
 def record_run(workdir: Path, config: ConfigDict, fingerprint: int) -> None:
     if saved_steps(workdir) and read_run(workdir).get("data") != fingerprint:
         warnings.warn("the audio files have changed since this run last trained", stacklevel=2)
-    run = {"version": VERSION, "config": config.to_dict(), "data": fingerprint}
-    write_text(workdir / RUN_FILE, json.dumps(run, indent=2) + "\n")
-
-
-def restore(workdir: Path, template: TrainState) -> TrainState:
-    """The latest state that is whole. Damaged checkpoints after it move to damaged/."""
-    step, items = read_latest(workdir, ["ema", "training"])
-    for damaged in (later for later in saved_steps(workdir) if later > step):
-        (workdir / "damaged").mkdir(exist_ok=True)
-        (workdir / CHECKPOINTS / str(damaged)).rename(workdir / "damaged" / f"{damaged}-{time.time_ns()}")
-    return serialization.from_state_dict(template, items["training"] | {"ema": items["ema"]})
-
-
-class Saver:
-    """Saves from one host, in the background. The state is replicated, so that host has all of it."""
-
-    def __init__(self, workdir: Path, keep: int) -> None:
-        folder = workdir.absolute() / CHECKPOINTS
-        folder.mkdir(exist_ok=True)
-        for unfinished in folder.glob("*.orbax-checkpoint-tmp*"):
-            shutil.rmtree(unfinished)
-        alone = ocp.options.MultiprocessingOptions(jax.process_index(), {jax.process_index()}, "save")
-        options = ocp.CheckpointManagerOptions(
-            max_to_keep=keep,
-            create=False,
-            lightweight_initialize=True,
-            save_root_metadata=False,
-            multiprocessing_options=alone,
-        )
-        self._manager = ocp.CheckpointManager(folder, options=options)
-
-    def save(self, state: TrainState) -> None:
-        """Returns once the state is copied off the device."""
-        training = serialization.to_state_dict(jax.device_get(state))
-        items = {"ema": training.pop("ema"), "training": training}
-        checksums = ocp.args.JsonSave({name: checksum(tree) for name, tree in items.items()})
-        trees = {name: ocp.args.PyTreeSave(tree) for name, tree in items.items()}
-        self._manager.save(int(training["step"]), args=ocp.args.Composite(checksums=checksums, **trees))
-
-    def close(self) -> None:
-        """Wait for the last save."""
-        self._manager.close()
+    version = 1 if is_papers_adam(config) and not config.optimizer.schedule else VERSION
+    text = json.dumps({"version": version, "config": config.to_dict(), "data": fingerprint}, indent=2) + "\n"
+    if is_url(workdir):
+        (workdir / RUN_FILE).write_bytes(text.encode())  # An object appears whole or not at all.
+    else:
+        write_text(workdir / RUN_FILE, text)

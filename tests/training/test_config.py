@@ -16,6 +16,7 @@ def test_the_papers_recipes(name, weights):
     assert config.noise.to_dict() == {"sigma_min": 1e-5, "sigma_max": 10, "rho": 10}
     assert config.ema.to_dict() == {"rate": 0.9999, "rampup_examples": 10_000}
     adam = {"learning_rate": 2e-4, "b1": 0.9, "b2": 0.999, "eps": 1e-8}
+    adam |= {"name": "adam", "options": {}, "schedule": "", "schedule_options": {}}
     assert config.optimizer.to_dict() == adam | {"warmup_steps": 10_000, "decay": "none", "clip_norm": 1}
 
 
@@ -36,10 +37,15 @@ def test_overrides_take_the_type_of_their_field():
         ("batch_size=2.5", "takes a value like 4"),
         ("batch_size=0", "must be positive"),
         ("optimizer.learning_rate=nan", "must be positive"),
-        ("compute.dtype=float16", "one of float32, bfloat16"),
+        ("compute.dtype=float16", "one of auto, float32, bfloat16"),
         ("data.speed_range=(2,1)", "two rising factors"),
         ("data.weights=(1,2)", "pairs"),
         ("noise.sigma_min=20", "above noise.sigma_min"),
+        ("optimizer.name=adamv", "did you mean adam"),
+        ("optimizer.name=scale_by_adam", "optax does not have"),
+        ("optimizer.schedule=cosine_schedule", "did you mean cosine_"),
+        ("optimizer.options={}", "optimizer.options.NAME=VALUE"),
+        ("optimizer.options.mask={1}", "a number, text or list"),
         ("checkpoint.keep=1", "2 or more"),
         ("model.octaves=4", "4 octaves need"),
         ("init_from=small model.sigma_data=0.1", "init_weights_only"),

@@ -29,6 +29,8 @@ def launch(toy_file, music, tmp_path):
         command = [sys.executable, TRAIN, "--config", config, "--data", music, "--workdir", workdir]
         environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)}
         environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+        environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+        environment["JAX_LOG_COMPILES"] = str("--processes=2" in flags)
         log = tmp_path / f"{len(started)}.log"
         with open(log, "w") as file:
             process = subprocess.Popen([*command, f"--steps={steps}", *flags], env=environment, stderr=file)
@@ -43,12 +45,15 @@ def launch(toy_file, music, tmp_path):
 
 
 @pytest.fixture
-def launch_pair(launch):
-    def start(workdir, steps, *flags):
+def launch_pair(launch, toy_file):
+    def start(workdir, steps, *flags, config=toy_file):
         with socket.socket() as free:
             free.bind(("127.0.0.1", 0))
             cluster = [f"--coordinator=127.0.0.1:{free.getsockname()[1]}", "--processes=2"]
-        return [launch(workdir, steps, *flags, *cluster, f"--process-id={number}") for number in range(2)]
+        return [
+            launch(workdir, steps, *flags, *cluster, f"--process-id={number}", config=config)
+            for number in range(2)
+        ]
 
     return start
 
@@ -65,8 +70,9 @@ def unbroken(toy, music, tmp_path):
 def wait_until(condition, *processes):
     deadline = time.monotonic() + PATIENCE_SECONDS
     while not condition():
+        assert time.monotonic() < deadline, [process.said() for process in processes]
         for process in processes:
-            assert process.poll() is None and time.monotonic() < deadline, process.said()
+            assert process.poll() is None, process.said()
         time.sleep(0.002)
 
 
@@ -74,6 +80,13 @@ def assert_exit(code, *processes):
     for process in processes:
         assert process.wait(PATIENCE_SECONDS) == code, process.said()
         assert "Traceback" not in process.said()
+
+
+def assert_one_clear_line(process, who):
+    wait_until(lambda: "cqtdiff: error" in process.said())
+    assert process.said().splitlines()[-1].startswith(f"cqtdiff: error: lost contact with {who}")
+    assert process.said().count("cqtdiff: error") == 1
+    assert not any(words in process.said() for words in ("Gloo all", "stack trace", "GRPC", "Traceback"))
 
 
 def test_sigterm_saves_and_sigkill_in_a_save_loses_nothing(
@@ -117,6 +130,7 @@ def test_two_processes_equal_one_through_a_kill_and_a_pre_emption(
     wait_until(lambda: saved_steps(workdir), first, second)
     second.kill()
     assert first.wait(PATIENCE_SECONDS) != 0
+    assert_one_clear_line(first, "another process")
 
     killed_at = saved_steps(workdir)[-1]
     first, second = launch_pair(workdir, ENDLESS)
@@ -125,6 +139,8 @@ def test_two_processes_equal_one_through_a_kill_and_a_pre_emption(
     assert_exit(143, first, second)
     assert f"Resuming at step {killed_at}:" in first.said() and "on 4 × cpu" in first.said()
     assert f"Stopped and saved at step {saved_steps(workdir)[-1]};" in first.said()
+    for process in (first, second):  # That is pmap's name for the step.
+        assert process.said().count("cache hit for 'jit__fun'") == 1
 
     steps, evaluate = saved_steps(workdir)[-1] + 5, f"evaluate.every={ENDLESS}"
     assert_exit(0, *launch_pair(workdir, steps, "--set", evaluate))
@@ -138,10 +154,29 @@ def test_two_processes_equal_one_through_a_kill_and_a_pre_emption(
     assert all("does not fit" in process.said() for process in refused)
 
 
+SLOW_FIRST_HOST = """
+import runpy, time
+from cqtdiff_jax.training import loop
+
+get_config, stored_start = runpy.run_path({toy_file!r})["get_config"], loop.stored_start
+loop.stored_start = lambda *arguments: time.sleep({seconds}) or stored_start(*arguments)
+"""
+
+
+def test_a_slow_first_host_is_waited_for_and_its_death_is_one_line(launch_pair, toy_file, tmp_path):
+    config = tmp_path / "slow.py"
+    config.write_text(SLOW_FIRST_HOST.format(toy_file=toy_file, seconds=40))  # Gloo connects for 30.
+    first, second = launch_pair(tmp_path / "workdir", ENDLESS, config=config)
+    wait_until(lambda: time.sleep(0.1) or saved_steps(tmp_path / "workdir"), first, second)
+    first.kill()
+    assert second.wait(PATIENCE_SECONDS) != 0
+    assert_one_clear_line(second, "")
+
+
 def test_the_smoke_config_logs_loss_and_audio_for_tensorboard(launch, tmp_path):
     assert_exit(0, launch(tmp_path / "workdir", 4, config="smoke", devices=1))
     (events,) = (tmp_path / "workdir/tensorboard").iterdir()
-    for tag in (b"held_out_loss", b"loss_by_sigma/1..10", b"held_out_0/inpainted", b"audio/wav"):
+    for tag in (b"held_out_loss", b"loss_by_sigma/1..10", b"held_out_gaps/lpc_sdr", b"held_out_0/inpainted"):
         assert tag in events.read_bytes()
 
 

@@ -1,25 +1,31 @@
 """Whole runs in this process."""
 
+import errno
 import json
+import pathlib
 import shutil
 
 import jax
 import numpy as np
 import pytest
 
+from cqtdiff_jax import accelerators
 from cqtdiff_jax.cli.main import main
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.models import load_model
 from cqtdiff_jax.models.storage.workdir import read_latest, saved_steps
 from cqtdiff_jax.training import loop
+from cqtdiff_jax.training.checkpoints import try_save
 from cqtdiff_jax.training.config import load_config
+from cqtdiff_jax.training.held_out import HeldOut
 from cqtdiff_jax.training.loop import train
 
 
 @pytest.fixture(scope="module")
 def finished(toy, music, tmp_path_factory):
     workdir = tmp_path_factory.mktemp("finished")
-    train(toy("steps=16", "evaluate.every=4", "evaluate.audio=0", "evaluate.examples=7"), music, workdir)
+    evaluate = "evaluate.every=4", "evaluate.audio=0", "evaluate.examples=7"
+    train(toy("steps=16", *evaluate, "profile.first_step=3", "compute.peak_tflops=0.5"), music, workdir)
     return workdir
 
 
@@ -99,7 +105,11 @@ def test_a_run_never_starts_over_on_damaged_checkpoints(toy, music, workdir, no_
     assert saved_steps(workdir) == [8, 12, 16]
 
 
-@pytest.mark.parametrize("change", ["seed=1", "batch_size=8", "model.sigma_data=0.1", "optimizer.b2=0.9"])
+CHANGES = """seed=1 batch_size=8 model.sigma_data=0.1 optimizer.b2=0.9 optimizer.name=lion
+    optimizer.options.nesterov=True optimizer.schedule=constant_schedule"""
+
+
+@pytest.mark.parametrize("change", CHANGES.split())
 def test_a_config_that_does_not_fit_is_refused(toy, music, workdir, finished, no_compile, change):
     with pytest.raises(InputError, match=f"does not fit .* {change.partition('=')[0]}="):
         train(toy(change), music, workdir)
@@ -120,8 +130,11 @@ def test_other_folders_are_refused(toy, music, workdir, no_compile):
     (workdir / "run.json").unlink()
     with pytest.raises(InputError, match="choose another --workdir"):
         train(toy(), music, workdir)
-    with pytest.raises(InputError, match="mount the bucket"):
-        train(toy(), music, "gs://bucket/run")
+    with pytest.raises(InputError, match="--data must be a folder"):
+        train(toy(), "gs://bucket/music", workdir)
+    for url in ("s3://bucket/run", "gs://bucket/"):
+        with pytest.raises(InputError, match="or gs://BUCKET/NAME"):
+            train(toy(), music, url)
 
 
 @pytest.mark.filterwarnings("ignore:skipping")
@@ -171,3 +184,78 @@ def test_fine_tuning_takes_the_authors_checkpoints(reference, tmp_path):
     assert same_weights(state.params, model.params) and same_weights(state.ema, model.params)
     with pytest.raises(InputError, match=r"do not fit config\.model"):
         loop.stored_start(load_config("smoke", [f"init_from={path}", "init_weights_only=True"]), tmp_path)
+
+
+def stored_run(workdir):
+    return json.loads((workdir / "run.json").read_text())
+
+
+def test_auto_is_settled_when_a_run_starts_and_a_resume_keeps_it(toy, workdir, tmp_path, monkeypatch):
+    run = stored_run(workdir)
+    assert (run["version"], run["config"]["compute"]["dtype"]) == (1, "float32")
+    monkeypatch.setattr(accelerators, "_has_bfloat16", lambda device: True)
+    assert loop.stored_start(toy(), tmp_path / "new")[0].compute.dtype == "bfloat16"
+    assert loop.stored_start(toy(), workdir)[0].compute.dtype == "float32"
+    assert loop.stored_start(toy("compute.dtype=bfloat16"), workdir)[0].compute.dtype == "bfloat16"
+
+
+def test_a_workdir_from_before_the_choice_of_optimiser_is_adams(toy, workdir):
+    run = stored_run(workdir)
+    for name in ("name", "options", "schedule", "schedule_options"):
+        del run["config"]["optimizer"][name]
+    (workdir / "run.json").write_text(json.dumps(run))
+    assert loop.stored_start(toy(), workdir)[1].optimizer.count == 16
+    with pytest.raises(InputError, match=r"has optimizer\.name='adam', not 'muon'"):
+        loop.stored_start(toy("optimizer.name=muon"), workdir)
+
+
+def test_another_optimiser_and_schedule_resume(toy, music, tmp_path, assert_same_run, read_metrics):
+    settings = ["optimizer.name=muon", "optimizer.options.weight_decay=0.1", "optimizer.warmup_steps=0"]
+    settings += ["optimizer.schedule=piecewise_constant_schedule", "steps=8"]
+    config = toy(*settings, "optimizer.schedule_options.boundaries_and_scales={5: 0.1}")
+    train(config, music, tmp_path / "unbroken")
+    broken = shutil.copytree(tmp_path / "unbroken", tmp_path / "broken")
+    shutil.rmtree(broken / "checkpoints/8")
+    train(config, music, broken)
+    assert_same_run(broken, tmp_path / "unbroken")
+    assert [row["learning_rate"] for row in read_metrics(broken)] == pytest.approx([0.02, 0.02, 0.002, 0.002])
+    assert stored_run(broken)["version"] == 2
+
+
+def test_the_checkpoint_is_whole_before_its_evaluation_starts(
+    toy, music, tmp_path, monkeypatch, read_metrics
+):
+    def crash(*_):
+        raise RuntimeError(f"saved {saved_steps(tmp_path)}")
+
+    monkeypatch.setattr(HeldOut, "loss", crash)
+    with pytest.raises(RuntimeError, match=r"saved \[4\]"):
+        train(toy("evaluate.every=4"), music, tmp_path)
+    assert read_metrics(tmp_path)[-1]["step"] == 4
+
+
+def test_a_run_logs_its_speed_and_traces_the_chosen_steps(finished, read_metrics):
+    for row in read_metrics(finished):
+        assert (
+            row["share_of_peak"] == pytest.approx(row["tflops_per_device"] / 0.5) and row["share_of_peak"] > 0
+        )
+        assert 0 <= row["waiting_for_data"] <= 1
+    (trace,) = finished.glob("tensorboard/plugins/profile/*/*.xplane.pb")
+    assert b"jit__fun" in trace.read_bytes()
+
+
+def test_a_trial_save_leaves_a_run_alone(workdir):
+    before = sorted(workdir.rglob("*"))
+    assert try_save(str(workdir)) > 0
+    assert sorted(workdir.rglob("*")) == before
+    with pytest.raises(InputError, match="cannot save in"):
+        try_save(str(workdir / "run.json"))
+
+
+def test_a_mount_that_cannot_rename_folders_is_refused(toy, music, tmp_path, monkeypatch, no_compile):
+    def refuse(*_):
+        raise OSError(errno.ENOTSUP, "Operation not supported")
+
+    monkeypatch.setattr(pathlib.Path, "rename", refuse)
+    with pytest.raises(InputError, match="mounted bucket, give its gs:// URL"):
+        train(toy(), music, tmp_path)

@@ -8,14 +8,14 @@ import pytest
 from cqtdiff_jax.training import step as steps
 from cqtdiff_jax.training.config import default_config, load_config
 from cqtdiff_jax.training.loader import Share
-from cqtdiff_jax.training.start import blank_state, weightless_model
+from cqtdiff_jax.training.start import blank_state, first_state, weightless_model
 
 
 def random_state(config):
     """Weights of order 1, unlike a fresh model's closed gates, so that every gradient matters."""
     rng = np.random.default_rng(0)
     draw = lambda leaf: rng.normal(0, 0.3, leaf.shape).astype(np.float32)  # noqa: E731
-    return steps.initial_state(jax.tree.map(draw, weightless_model(config).params))
+    return first_state(config, jax.tree.map(draw, weightless_model(config).params))
 
 
 def audio_for(config, step):
@@ -75,10 +75,10 @@ def test_two_devices_with_remat_and_accumulation_equal_one_on_the_u_net():
     shape = ["model.octaves=1", "model.widths=(8,)", "model.layers=(1,)", "model.attention=(False, False)"]
     one = run(load_config("smoke", shape), 1, 2)
     two = run(load_config("smoke", [*shape, "compute.remat=true", "compute.accumulate=2"]), 2, 2)
-    for name in ("params", "ema", "adam", "totals"):
+    for name in ("params", "ema", "optimizer", "totals"):
         assert_close(getattr(two, name), getattr(one, name))
-    assert_close(two.adam.mu, one.adam.mu)
-    assert optax.tree.norm(one.adam.mu) > 0
+    assert_close(two.optimizer.mu, one.optimizer.mu)
+    assert optax.tree.norm(one.optimizer.mu) > 0
 
 
 def test_a_batch_that_does_not_divide_over_the_devices_gives_the_same_result(toy):
@@ -95,17 +95,21 @@ def test_a_non_finite_step_is_skipped_and_counted_and_the_state_is_donated(toy):
     before = jax.tree.map(np.array, step(random_state(config), good))
     skipped = step(step(before, bad), bad)
     assert (skipped.step, skipped.skipped, skipped.skipped_in_a_row) == (3, 2, 2)
-    assert_close((skipped.params, skipped.ema, skipped.adam), (before.params, before.ema, before.adam), 0)
+    assert_close(
+        (skipped.params, skipped.ema, skipped.optimizer), (before.params, before.ema, before.optimizer), 0
+    )
     donated = step(skipped, good)
     after = step(donated, good)
-    assert all(leaf.is_deleted() for leaf in jax.tree.leaves((donated.params, donated.ema, donated.adam)))
+    assert all(
+        leaf.is_deleted() for leaf in jax.tree.leaves((donated.params, donated.ema, donated.optimizer))
+    )
     assert (after.skipped, after.skipped_in_a_row) == (2, 0)
 
 
 def test_bfloat16_keeps_the_state_in_float32_and_nearly_the_same_gradient(toy):
     exact, rounded = (run(toy(f"compute.dtype={dtype}"), 1, 1) for dtype in ("float32", "bfloat16"))
     assert jax.tree.map(np.result_type, rounded) == jax.tree.map(np.result_type, blank_state(toy()))
-    assert_close(rounded.adam.mu, exact.adam.mu, 0.03)
+    assert_close(rounded.optimizer.mu, exact.optimizer.mu, 0.03)
     assert rounded.totals.grad_norm != exact.totals.grad_norm
 
 

@@ -1,11 +1,13 @@
 """Opening a model by name or path, whatever its format."""
 
 import os
+import tempfile
 from pathlib import Path
 
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.models.model import Model
 from cqtdiff_jax.models.storage import hub
+from cqtdiff_jax.models.storage.buckets import is_url, locate, reaching
 from cqtdiff_jax.models.storage.native import read_native
 
 BUNDLED = Path(__file__).parents[2] / "assets" / "small.safetensors"
@@ -15,7 +17,8 @@ def load_model(name_or_path: str | os.PathLike[str] = "small") -> Model:
     """Open "small" (bundled), "musicnet" or "maestro" (downloaded once), or a path.
 
     A path is a model file of ours, one of the authors' `.pt` checkpoints, or a training workdir, whose
-    latest EMA weights are taken. A name wins over a file of that name: write `./small` for the file.
+    latest EMA weights are taken. It may be a gs:// URL. A name wins over a file of that name: write
+    `./small` for the file.
     """
     if name_or_path == "small":
         return read_native(BUNDLED, check_shapes=False)  # Checking traces the network, which takes a second.
@@ -24,15 +27,24 @@ def load_model(name_or_path: str | os.PathLike[str] = "small") -> Model:
     if isinstance(name_or_path, str) and name_or_path in hub.FILES:
         return hub.read_published(name_or_path)
 
-    path = Path(name_or_path).expanduser()
-    if path.is_dir():
-        from cqtdiff_jax.models.storage.workdir import read_workdir
+    path = locate(name_or_path).expanduser()
+    with reaching(path):
+        if path.is_dir():
+            from cqtdiff_jax.models.storage.workdir import read_workdir
 
-        return read_workdir(path)
-    if not path.is_file():
-        raise InputError(
-            f"no model at {path}; give a model file, a training workdir, or small, musicnet or maestro"
-        )
+            return read_workdir(path)
+        if not path.exists():
+            raise InputError(
+                f"no model at {path}; give a model file, a training workdir, or small, musicnet or maestro"
+            )
+        if not is_url(path):
+            return _read_file(path)
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            (copy := Path(folder, path.name)).write_bytes(path.read_bytes())
+            return _read_file(copy)
+
+
+def _read_file(path: Path) -> Model:
     with open(path, "rb") as file:
         start = file.read(9)
     if start[8:] == b"{":

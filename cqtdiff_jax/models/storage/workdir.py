@@ -1,9 +1,12 @@
-"""Reading a training workdir.
+"""Reading a training workdir, which is a folder or a gs:// URL.
 
     run.json             the format's version, the config, and a fingerprint of the data
     checkpoints/STEP/    an Orbax checkpoint with the items `ema`, `training` and `checksums`
 
 Arrays are stored whole and with no device in mind, so any number of devices can read them.
+
+Version 1 is a run with the paper's Adam, whose state is `adam` in the item `training`. Version 2 is one with
+another optimiser or schedule, which a release that knows only version 1 must not continue.
 """
 
 import json
@@ -21,25 +24,30 @@ from jaxtyping import PyTree
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.models.config import ModelConfig
 from cqtdiff_jax.models.model import Model
+from cqtdiff_jax.models.storage.buckets import cause_of, is_out_of_reach, is_url, locate, reaching
 
-VERSION = 1
+VERSION = 2
 RUN_FILE = "run.json"
 CHECKPOINTS = "checkpoints"
+COMMIT_FILE = "commit_success.txt"
 
 
 def read_workdir(path: str | os.PathLike[str]) -> Model:
     """The model with the EMA weights of the latest checkpoint that is whole."""
-    config = ModelConfig.from_dict(read_run(Path(path))["config"]["model"])
-    _, items = read_latest(Path(path), ["ema"])
+    workdir = locate(path)
+    with reaching(workdir):
+        config = ModelConfig.from_dict(read_run(workdir)["config"]["model"])
+        _, items = read_latest(workdir, ["ema"])
     return Model(params=jax.tree.map(jax.numpy.asarray, items["ema"]), config=config)
 
 
 def read_run(workdir: Path) -> dict[str, Any]:
     path = workdir / RUN_FILE
-    if not path.is_file():
+    if not path.exists():
         raise InputError(f"{workdir} has no {RUN_FILE}; give the --workdir of a training run")
+    content = path.read_bytes()
     try:
-        run = json.loads(path.read_bytes())
+        run = json.loads(content)
         if run["version"] > VERSION:
             raise InputError(f"{workdir} was written by a later release; upgrade cqtdiff-jax")
         run["config"]["model"].keys()
@@ -51,8 +59,13 @@ def read_run(workdir: Path) -> dict[str, Any]:
 
 
 def saved_steps(workdir: Path) -> list[int]:
-    """The steps of the finished checkpoints, in order. Orbax names a folder so only when it is complete."""
-    return sorted(int(path.name) for path in (workdir / CHECKPOINTS).glob("*") if path.name.isdecimal())
+    """The steps of the finished checkpoints, in order.
+
+    Orbax finishes one by renaming its folder to the step. A bucket cannot do that, and gets a last file.
+    """
+    folder = workdir / CHECKPOINTS
+    named = [path for path in folder.iterdir() if path.name.isdecimal()] if folder.exists() else []
+    return sorted(int(path.name) for path in named if not is_url(path) or (path / COMMIT_FILE).exists())
 
 
 def read_latest(workdir: Path, names: Sequence[str]) -> tuple[int, dict[str, PyTree]]:
@@ -61,31 +74,33 @@ def read_latest(workdir: Path, names: Sequence[str]) -> tuple[int, dict[str, PyT
     if not steps:
         raise InputError(f"{workdir} has no checkpoint yet; let training run until it saves one")
     for step in reversed(steps):
-        folder = workdir.absolute() / CHECKPOINTS / str(step)
+        folder = workdir / CHECKPOINTS / str(step)
         try:
-            return step, {name: _read_item(folder, name) for name in names}
+            return step, {name: read_item(folder, name) for name in names}
         except MemoryError:
             raise
         except Exception as error:  # damage surfaces as almost any exception of Orbax or TensorStore
-            cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0][:100]}"
+            if is_url(workdir) and is_out_of_reach(error):
+                raise
             further = "; falling back to the one before" if step != steps[0] else ""
-            warnings.warn(f"the checkpoint {folder} is damaged ({cause}){further}", stacklevel=2)
+            warnings.warn(f"the checkpoint {folder} is damaged ({cause_of(error)}){further}", stacklevel=2)
     raise InputError(f"every checkpoint in {workdir} is damaged; put back a copy, or use a new workdir")
 
 
 def checksum(tree: PyTree) -> int:
-    """Of a tree of 32-bit arrays. The storage format does not notice changed bytes in the arrays."""
-    sums = [np.asarray(leaf).view(np.uint32).sum(dtype=np.uint64) for leaf in jax.tree.leaves(tree)]
+    """Of a tree of arrays. The storage format does not notice changed bytes in them."""
+    arrays = map(np.asarray, jax.tree.leaves(tree))
+    sums = [array.view(f"u{array.itemsize}").sum(dtype=np.uint64) for array in arrays]
     return zlib.crc32(np.array(sums, "<u8").tobytes())
 
 
-def _read_item(folder: Path, name: str) -> PyTree:
+def read_item(folder: Path, name: str) -> PyTree:
     import orbax.checkpoint as ocp
 
     alone = ocp.options.MultiprocessingOptions(jax.process_index(), {jax.process_index()}, "read")
     handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
     with ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
-        tree = checkpointer.restore(folder / name)
+        tree = checkpointer.restore((folder if is_url(folder) else folder.absolute()) / name)
     if checksum(tree) != json.loads((folder / "checksums" / "metadata").read_bytes())[name]:
         raise ValueError(f"the checksum of {name} is wrong")
     return tree
