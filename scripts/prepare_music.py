@@ -1,9 +1,9 @@
-"""Fetch and prepare the music that the bundled model is trained on.
+"""Fetch and prepare the music that a bundled model is trained on.
 
-    python scripts/prepare_music.py OUT [--debs FOLDER]
+    python scripts/prepare_music.py OUT [--model small|piano] [--debs FOLDER]
 
-Needs Debian 12 (apt-get, dpkg-deb), fluidsynth and the `dev` extra. Writes mono 44.1 kHz WAV files to
-OUT/train/KIND and OUT/validation/KIND, and OUT/CREDITS.csv. A second run continues where the first stopped.
+Needs Debian 12 (apt-get, dpkg-deb), fluidsynth and the `dev` extra. Writes mono WAV files to OUT/train/KIND
+and OUT/validation/KIND, and OUT/CREDITS.csv. A second run continues where the first stopped.
 """
 
 import argparse
@@ -14,7 +14,7 @@ import re
 import shutil
 import sys
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,9 +24,10 @@ import numpy as np
 import soundfile
 import soxr
 from jaxtyping import Float
-from music import scores
+from music import piano, scores
 from music.packages import Credit, Package
 from music.rendering import SAMPLE_RATE, render
+from music.tracks import Track
 
 from cqtdiff_jax.atomic import atomic_path, write_text
 from cqtdiff_jax.progress import Progress
@@ -69,14 +70,6 @@ SOURCES = [
     Source("speech", "asterisk-core-sounds-it-g722", _ASTERISK, "it-", "*/*.g722", 15, 6),
     Source("speech", "asterisk-core-sounds-ru-g722", _ASTERISK, "ru-", "*/*.g722", 15, 6),
 ]
-
-
-class Track(NamedTuple):
-    kind: str
-    name: str
-    package: str
-    credit: Credit
-    make: Callable[[], Float[np.ndarray, " frames"]]
 
 
 def decode(path: Path) -> Float[np.ndarray, " frames"]:
@@ -144,12 +137,29 @@ def held_out(tracks: list[Track]) -> set[str]:
     return names
 
 
-def prepare(out: Path, debs: Path) -> None:
-    fetch = functools.partial(Package.fetch, debs=debs, sources=out / "sources")
+def mixed_tracks(fetch: Callable[[str], Package]) -> list[Track]:
+    """The music and speech of `small`."""
     fetch("0ad-data").unzip(f"{_0AD}/public.zip", ("audio/music/", "audio/voice/"))
     tracks = [track for source in SOURCES for track in recorded_tracks(source, fetch(source.package))]
-    soundfont = max(fetch(SOUNDFONT).root.rglob("*.sf2"), key=lambda path: path.lstat().st_size)
-    tracks += rendered_tracks(soundfont, fetch("pianobooster"))
+    tracks += rendered_tracks(fetch(SOUNDFONT).soundfont(), fetch("pianobooster"))
+    return [track._replace(make=functools.partial(at_full_scale, track.make)) for track in tracks]
+
+
+def at_full_scale(make: Callable[[], Float[np.ndarray, " frames"]]) -> Float[np.ndarray, " frames"]:
+    audio = make()
+    return audio * (0.9 / np.abs(audio).max())
+
+
+# For each model: its tracks, and their files' rate and sample format.
+COLLECTIONS: dict[str, tuple[Callable[[Callable[[str], Package]], Iterable[Track]], int, str]] = {
+    "small": (mixed_tracks, SAMPLE_RATE, "PCM_16"),
+    "piano": (piano.piano_tracks, piano.SAMPLE_RATE, "FLOAT"),
+}
+
+
+def prepare(out: Path, debs: Path, model: str = "small") -> None:
+    collect, sample_rate, subtype = COLLECTIONS[model]
+    tracks = list(collect(functools.partial(Package.fetch, debs=debs, sources=out / "sources")))
     validation = held_out(tracks)
 
     table = io.StringIO()
@@ -162,7 +172,7 @@ def prepare(out: Path, debs: Path) -> None:
             if not path.exists():
                 audio = track.make()
                 with atomic_path(path) as partial:
-                    soundfile.write(partial, audio * (0.9 / np.abs(audio).max()), SAMPLE_RATE, format="WAV")
+                    soundfile.write(partial, audio, sample_rate, subtype, format="WAV")
             seconds = f"{soundfile.info(path).duration:.1f}"
             credits.writerow([f"{track.kind}/{track.name}", track.package, *track.credit, seconds, split])
             progress.advance()
@@ -172,8 +182,9 @@ def prepare(out: Path, debs: Path) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("out", type=Path, metavar="OUT")
+    parser.add_argument("--model", choices=COLLECTIONS, default="small", help="whose music (default: small)")
     parser.add_argument("--debs", type=Path, help="where .deb files are kept and reused (default: OUT/debs)")
     args = parser.parse_args()
     if missing := [tool for tool in ("apt-get", "dpkg-deb", "fluidsynth") if not shutil.which(tool)]:
         sys.exit(f"{', '.join(missing)} not found; run this on Debian, after `apt-get install fluidsynth`")
-    prepare(args.out, args.debs or args.out / "debs")
+    prepare(args.out, args.debs or args.out / "debs", args.model)

@@ -57,6 +57,10 @@ class Package:
             members = [name for name in contents.namelist() if name.startswith(prefixes)]
             contents.extractall((self.root / archive).parent, members)
 
+    def soundfont(self) -> Path:
+        """The largest one; the others are links to it."""
+        return max(self.root.rglob("*.sf2"), key=lambda path: path.lstat().st_size)
+
     def credit(self, source_path: str) -> Credit:
         """What the copyright file says of one file, named as in the source package."""
         if self.name in _PROSE:
