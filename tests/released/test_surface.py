@@ -18,7 +18,7 @@ API, FLAGS, MODULES, TRAINING_CONFIG = (
     for name in ("api", "flags", "modules", "training_config")
 )
 # Defaults that were changed on purpose: (the function or command, the argument) → the new default.
-NEW_DEFAULTS = {}
+NEW_DEFAULTS = {(command, "--dtype"): "'auto'" for command in ("inpaint", "declip", "demo", "generate")}
 # Internal functions and classes that are gone, though something else bears their name today.
 NAMESAKES = {"cqtdiff_jax.repair.tiles:Piece"}
 
