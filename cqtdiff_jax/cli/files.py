@@ -102,8 +102,10 @@ def run_batch(
     describe: Callable[["Outcome"], str],
 ) -> int:
     from cqtdiff_jax.files.batch import Batch, Options
-    from cqtdiff_jax.files.shards import parse_shard
+    from cqtdiff_jax.files.shards import parse_shard, take_own_cards
 
+    if args.shard == "auto":
+        take_own_cards()
     counts: Counter[str] = Counter()
     messages = sys.stderr if layout.to_stdout else sys.stdout
     with contextlib.closing(layout), _terminate_as_interrupt():
