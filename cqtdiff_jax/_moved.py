@@ -55,6 +55,7 @@ MOVED = {
     "repair.sparse_declip": ["baselines.sparse_declip"],
     "repair.tiles": ["audio.spool", "inference.windows"],
     "repair.windows": ["inference.windows", "repair.stretches"],
+    "training.workdir": ["training.checkpoints", "training.lock"],
 }
 RENAMED = {
     "models.hints": {"Window": "Samples"},

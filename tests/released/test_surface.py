@@ -18,7 +18,12 @@ API, FLAGS, MODULES, TRAINING_CONFIG = (
     for name in ("api", "flags", "modules", "training_config")
 )
 # Defaults that were changed on purpose: (the function or command, the argument) → the new default.
+<<<<<<< ours
 NEW_DEFAULTS = {(command, "--dtype"): "'auto'" for command in ("inpaint", "declip", "demo", "generate")}
+=======
+NEW_DEFAULTS = {}
+NEW_TRAINING_DEFAULTS = {"compute.dtype": "auto"}  # A run that resumes keeps the dtype that it had.
+>>>>>>> theirs
 # Internal functions and classes that are gone, though something else bears their name today.
 NAMESAKES = {"cqtdiff_jax.repair.tiles:Piece"}
 
@@ -97,7 +102,7 @@ def test_a_command_takes_its_released_flags(command):
 
 def test_the_training_config_keeps_its_fields_and_defaults():
     today = json.loads(json.dumps(flatten(default_config().to_dict())))
-    assert {field: today.get(field) for field in TRAINING_CONFIG} == TRAINING_CONFIG
+    assert {field: today.get(field) for field in TRAINING_CONFIG} == TRAINING_CONFIG | NEW_TRAINING_DEFAULTS
 
 
 @pytest.fixture(scope="module")
