@@ -4,9 +4,10 @@ import os
 from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
 
+from cqtdiff_jax.audio.matroska import SEGMENT, elements
+
 _LONGEST_OGG_PAGE = 65307
 _TRANSPORT_PACKETS = ((188, 0), (192, 4), (204, 0))  # each size, and the place of the sync byte in it
-_MATROSKA_SEGMENT = 0x18538067
 
 
 class Box(NamedTuple):
@@ -52,18 +53,9 @@ def _within_box(file: BinaryIO, end: int) -> bool:
 
 
 def _within_element(file: BinaryIO, end: int) -> bool:
-    """A live recording gives no size for its segment or clusters; those are entered, and the rest skipped."""
-    offset = 0
-    while offset < end:
-        file.seek(offset)
-        head = file.read(12).ljust(12, b"\x80")
-        name_width = 9 - head[0].bit_length()
-        size_width = 9 - head[name_width].bit_length()
-        if name_width > 4 or size_width > 8:
+    for element in elements(file, 0, end):
+        if element.name is None or element.stop > end:
             return True
-        unknown = (1 << 7 * size_width) - 1
-        size = int.from_bytes(head[name_width : name_width + size_width]) & unknown
-        offset += name_width + size_width + (0 if size == unknown else size)
-        if int.from_bytes(head[:name_width]) == _MATROSKA_SEGMENT and size != unknown:
+        if element.name == SEGMENT and element.stop > element.content:
             break
-    return offset > end
+    return False

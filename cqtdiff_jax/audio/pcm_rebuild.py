@@ -12,7 +12,8 @@ from cqtdiff_jax.audio.moving import OVERVIEWS, TIMED_CHUNKS, moved_chunks
 from cqtdiff_jax.audio.pcm_headers import PcmHeader
 from cqtdiff_jax.errors import InputError
 
-_LARGEST_SIZE = 2**32 - 1  # It also stands for "too large to say here".
+_LARGEST_RIFF = 2**32 - 1
+_UNSTATED = 0xFFFFFFFF  # in place of a size that is too large for its field
 _LONG_SIZES = struct.Struct("<QQQ")  # in RF64: of the file, of the samples, and their count
 _COPY_BYTES = 1 << 20
 
@@ -40,7 +41,7 @@ def rebuild(source: BinaryIO, header: PcmHeader, frame_size: int, cuts: Cuts, pa
             for start, stop in [(0, header.offset), *runs]:
                 _copy(source, copy, start, stop)
             copy.seek(8)
-            copy.write(min(size, _LARGEST_SIZE).to_bytes(4))
+            copy.write(min(size, _UNSTATED).to_bytes(4))
         else:
             _rebuild_chunks(source, copy, contents, header, cuts, runs)
 
@@ -55,7 +56,7 @@ def _rebuild_chunks(
 ) -> None:
     framing, end = contents.framing, source.seek(0, os.SEEK_END)
     samples, size = contents.find(framing.samples), sum(stop - start for start, stop in runs)
-    too_large = framing.header[-1] == "I" and end - header.size + size > _LARGEST_SIZE
+    too_large = framing.header[-1] == "I" and end - header.size + size > _LARGEST_RIFF
     if too_large and contents.order == ">":
         raise InputError(f"{copy.name} cannot hold 4 GB of samples; end its name in .w64")
     _copy(source, copy, 0, framing.first)
@@ -80,7 +81,7 @@ def _rebuild_chunks(
             long_sizes = start
         length = copy.tell() - start
         copy.write(bytes(-length % framing.alignment))
-        _put_size(copy, contents, start, _LARGEST_SIZE if long_sizes and chunk == samples else length)
+        _put_size(copy, contents, start, _UNSTATED if long_sizes and chunk == samples else length)
     total = copy.tell()
     last = contents.chunks[-1]
     source.seek(min(last.offset + last.size + -last.size % framing.alignment, end))
@@ -88,7 +89,7 @@ def _rebuild_chunks(
     if long_sizes:
         copy.seek(long_sizes)
         copy.write(_LONG_SIZES.pack(total - 8, size, cuts.frames_left))
-        _put_size(copy, contents, 8, _LARGEST_SIZE)
+        _put_size(copy, contents, 8, _UNSTATED)
     elif contents.container != "caf":
         _put_size(copy, contents, framing.header_size, total - framing.header_size)
 
@@ -100,7 +101,7 @@ def _updated(source: BinaryIO, contents: ChunkedFile, rate: int, cuts: Cuts) -> 
     updated = dict(zip(timed, moved, strict=True))
     name, place = (b"COMM", 2) if contents.container == "aiff" else (b"fact", 0)
     if (chunk := contents.find(name)) and len(content := chunk.read(source)) >= place + 4:
-        count = struct.pack(f"{contents.order}I", min(cuts.frames_left, _LARGEST_SIZE))
+        count = struct.pack(f"{contents.order}I", min(cuts.frames_left, _UNSTATED))
         updated[chunk] = content[:place] + count + content[place + 4 :]
     return updated
 

@@ -5,13 +5,14 @@ import io
 import math
 import os
 from collections.abc import Sequence
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import av
 from av.stream import Discard
 
-from cqtdiff_jax.audio import mp4_tags
+from cqtdiff_jax.audio import matroska, mp4_tags
 from cqtdiff_jax.audio.ffmpeg import ANY_TEXT, container_name, is_cover, open_container
 from cqtdiff_jax.audio.moving import moved_seconds
 from cqtdiff_jax.audio.patches import Patched
@@ -67,6 +68,8 @@ def remux(tracks: Sequence[Patched], path: Path, muxer: str, suffix: str) -> tup
         copier.run(drop_broken=recording.unfinished)
     if tag_boxes:
         mp4_tags.put_tag_boxes(path, tag_boxes)
+    if copier.pixel_shapes:
+        matroska.put_pixel_shapes(path, copier.pixel_shapes)
     return sum(encoder.clipped for encoder in copier.encoders.values()), copier.warnings
 
 
@@ -82,6 +85,7 @@ class _Copier:
         self.shift = -(source.start_time or 0) / av.time_base if restarts else 0.0
         self.encoders: dict[int, TrackEncoder] = {}
         self.warnings: list[str] = []
+        self.pixel_shapes: dict[int, Fraction] = {}
         self._copies: dict[int, Any] = {}
         self._last: dict[int, int] = {}
 
@@ -94,7 +98,11 @@ class _Copier:
                 picture = bytes(next(again.demux(again.streams[stream.index])))
             self._output.add_attachment(tags["filename"], tags["mimetype"], picture)
         elif not is_cover(stream) and _fits(stream, self._source, self._muxer):
-            self._copies[stream.index] = _add_copy(stream, self._source, self._output)
+            copy = self._copies[stream.index] = _add_copy(stream, self._source, self._output)
+            if self._muxer in ("matroska", "webm") and _pixel_shape(stream) not in (0, 1):
+                copy.metadata["title"] = stream.metadata.get("title", "") + matroska.ROOM
+                place = sum(each.type != "attachment" for each in self._output.streams) - 1
+                self.pixel_shapes[place] = _pixel_shape(stream)
         else:
             self.warnings.append(
                 f"the {_describe(stream)} (stream {stream.index}) cannot be copied, and is left out"
@@ -175,7 +183,9 @@ def _options(source: Any, recording: Recording, muxer: str, suffix: str) -> dict
             options["brand"] = f"{suffix[1:].upper()} "
         streams = recording.container == "mp4" and mp4_tags.starts_with_index(recording.path)
         return options | ({"movflags": "faststart"} if streams else {})
-    return {"default_mode": "passthrough"}
+    # A checksum of the tracks would not survive `put_pixel_shapes`.
+    square = all(_pixel_shape(stream) in (0, 1) for stream in source.streams)
+    return {"default_mode": "passthrough", "write_crc32": str(int(square))}
 
 
 def _keeps_family(source: Any, muxer: str) -> bool:
@@ -219,10 +229,16 @@ def _fits(stream: Any, source: Any, muxer: str) -> bool:
     return True
 
 
+def _pixel_shape(stream: Any) -> Fraction:
+    """Width over height, or 0 if it is not known."""
+    shape = stream.sample_aspect_ratio if stream.type == "video" else None
+    return Fraction(shape.numerator, shape.denominator) if shape else Fraction(0)
+
+
 def _add_copy(stream: Any, source: Any, output: Any) -> Any:
     copy = output.add_stream_from_template(stream, opaque=True)
     if stream.type == "video":
-        copy.codec_context.sample_aspect_ratio = stream.sample_aspect_ratio or 0
+        copy.codec_context.sample_aspect_ratio = _pixel_shape(stream)
         tag = stream.codec_context.codec_tag
         # Apple's players take HEVC only under the tag that their cameras give it.
         if container_name(source) == "mp4" and (

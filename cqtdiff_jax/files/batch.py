@@ -103,7 +103,7 @@ class Batch:
             outcomes.append(outcome)
             yield outcome
         if report is not None and (len(outcomes) != 1 or outcomes[0].status != "failed"):
-            write_report(report, settings, outcomes)
+            write_report(report, settings, outcomes, self._layout.left_out)
 
     def _shown(self, outcome: Outcome) -> Outcome:
         shown = self._layout.shown

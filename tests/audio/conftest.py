@@ -1,3 +1,4 @@
+import av
 import numpy as np
 import pytest
 
@@ -43,3 +44,45 @@ def rewrite():
         return written
 
     return run
+
+
+@pytest.fixture(scope="session")
+def write_video():
+    """write_video(path, [(codec, audio), ...]) films 10 pictures a second at 48 kHz, with any `extras`.
+
+    `lost` are the numbers of the first track's packets that never arrive, `retime(number, seconds)` stamps
+    the others, and `start` delays the sound. With `picture=None` there is only sound.
+    """
+
+    def write(path, tracks, picture="mpeg4", lost=(), retime=None, start=0, extras=None, **options):
+        with av.open(path, "w", container_options=options) as video:
+            packets = []
+            if picture:
+                screen = video.add_stream(picture, rate=10, width=32, height=32)
+            sounds = [
+                video.add_stream(codec, rate=48000, layout=f"{audio.shape[1]}c") for codec, audio in tracks
+            ]
+            if extras:
+                packets += extras(video) or []
+            for number in range(len(tracks[0][1]) // 4800 if picture else 0):
+                packets += screen.encode(
+                    av.VideoFrame.from_ndarray(np.full((32, 32, 3), 3 * number, np.uint8))
+                )
+            packets += screen.encode(None) if picture else []
+            for sound, (_, audio) in zip(sounds, tracks, strict=True):
+                own = []
+                for first in range(0, len(audio), 960):
+                    samples = audio[first : first + 960].astype(np.float32).reshape(1, -1)
+                    frame = av.AudioFrame.from_ndarray(samples, format="flt", layout=sound.layout.name)
+                    frame.sample_rate, frame.pts = 48000, first + round(start * 48000)
+                    own += sound.encode(frame)
+                for number, packet in enumerate(own + sound.encode(None)):
+                    if retime:
+                        seconds = retime(number, float(packet.pts * packet.time_base))
+                        packet.pts = packet.dts = round(seconds / packet.time_base)
+                    if sound is not sounds[0] or number not in lost:
+                        packets.append(packet)
+            video.mux(sorted(packets, key=lambda packet: packet.dts * packet.time_base))
+        return path
+
+    return write

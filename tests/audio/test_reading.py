@@ -110,7 +110,8 @@ def test_wav_written_to_a_pipe_is_read_to_its_end(tmp_path, tone):
     data = bytearray((tmp_path / "a.wav").read_bytes())
     data[4:8] = data[40:44] = b"\xff" * 4
     (tmp_path / "b.wav").write_bytes(data)
-    np.testing.assert_array_equal(read_audio(tmp_path / "b.wav")[0], read_audio(tmp_path / "a.wav")[0])
+    with pytest.warns(UserWarning, match="gives no length"):
+        np.testing.assert_array_equal(read_audio(tmp_path / "b.wav")[0], read_audio(tmp_path / "a.wav")[0])
 
 
 def test_adpcm_counts_as_lossy(tmp_path, tone, rewrite):
