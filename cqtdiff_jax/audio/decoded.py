@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from cqtdiff_jax.audio.ffmpeg import Decoder
+from cqtdiff_jax.audio.pcm_headers import PcmHeader
 from cqtdiff_jax.audio.recording import Recording, damaged
 from cqtdiff_jax.audio.scanning import Index, scan
 
@@ -29,11 +30,12 @@ Piece = Shaped[np.ndarray, "channels frames"]
 
 
 class DecodedRecording(Recording):
-    """`fault` is what our own reading of the header found wrong with it."""
+    """`header` is our own reading of it, for compressed audio in a WAV, AIFF or CAF file."""
 
-    def __init__(self, path: Path, track: int = 0, fault: str = "") -> None:
+    def __init__(self, path: Path, track: int = 0, header: PcmHeader | None = None) -> None:
         super().__init__(path)
-        self.track, self._to_the_end = track, bool(fault)
+        fault = header.fault if header else ""
+        self.track, self._to_the_end = track, bool(header and fault and header.container == "wav")
         self._index = index = _INDEXES.get(path, track, self._to_the_end)
         facts = index.track
         self.sample_rate, self.channels = facts.sample_rate, facts.channels

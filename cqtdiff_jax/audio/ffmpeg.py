@@ -84,7 +84,8 @@ class Decoder:
     def __init__(self, path: Path, track: int = 0, to_the_end: bool = False) -> None:
         self._path = path
         with contextlib.ExitStack() as stack:
-            self._input = stack.enter_context(open_container(path, ignore_length=str(int(to_the_end))))
+            options = {"ignore_length": "1"} if to_the_end else {}
+            self._input = stack.enter_context(open_container(path, **options))
             self._stream = _choose(path, self._input, track)
             self._close = stack.pop_all().close
         for stream in self._input.streams:

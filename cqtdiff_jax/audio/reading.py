@@ -84,7 +84,7 @@ def _open(path: Path, track: int) -> Recording:
         recording.close()
     from cqtdiff_jax.audio.decoded import DecodedRecording  # FFmpeg is slow to import
 
-    return DecodedRecording(path, track, pcm.fault if pcm else "")
+    return DecodedRecording(path, track, pcm)
 
 
 def read_audio(path: str | os.PathLike[str]) -> tuple[Float[np.ndarray, "frames channels"], int]:

@@ -28,7 +28,7 @@ def in_empty_folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def cqtdiff(capsysbinary, monkeypatch):
-    """cqtdiff("inpaint ...", standard input) returns the exit code, the output's bytes, and standard error."""
+    """cqtdiff("inpaint ...", standard input) returns the exit code, the output, and standard error."""
 
     def run(command, piped=b""):
         monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(piped)))
