@@ -10,9 +10,11 @@ from jaxtyping import Float
 
 from cqtdiff_jax.network import initial_weights, options
 from cqtdiff_jax.network.ops import ByChannel, Features, Inputs, Outputs
-from cqtdiff_jax.network.tuned import computed_once, convolve, normalise
+from cqtdiff_jax.network.tuned import computed_once, convolve, normalise, split_gate
 
 Embedding = Float[Array, "batch embedding"]
+Gain = Array | float
+"""A factor for each output channel."""
 
 HALF_POWER = math.sqrt(0.5)
 
@@ -44,8 +46,8 @@ class Projection(nn.Module):
     width: int
 
     @nn.compact
-    def __call__(self, x: Float[Array, "*cells inputs"]) -> Float[Array, "*cells outputs"]:
-        kernel = self.param("kernel", initial_weights.KERNEL, (x.shape[-1], self.width))
+    def __call__(self, x: Float[Array, "*cells inputs"], gain: Gain = 1.0) -> Float[Array, "*cells outputs"]:
+        kernel = self.param("kernel", initial_weights.KERNEL, (x.shape[-1], self.width)) * gain
         # With more than two axes, XLA's CPU back end transposes x for the kernel's gradient.
         return (x.reshape(-1, x.shape[-1]) @ kernel.astype(x.dtype)).reshape(*x.shape[:-1], self.width)
 
@@ -57,8 +59,8 @@ class Convolution(nn.Module):
     dilation: int = 1
 
     @nn.compact
-    def __call__(self, x: Inputs) -> Outputs:
-        kernel = self.param("kernel", initial_weights.KERNEL, (5, 3, x.shape[-1], self.width))
+    def __call__(self, x: Inputs, gain: Gain = 1.0) -> Outputs:
+        kernel = self.param("kernel", initial_weights.KERNEL, (5, 3, x.shape[-1], self.width)) * gain
         return convolve(x, kernel.astype(x.dtype), self.dilation)
 
 
@@ -89,7 +91,8 @@ class Layer(_Gated):
             if self.dilation
             else Projection(width, name="conv")
         )
-        return _join(x, conv(h), gate)
+        gain, gate = split_gate(gate)
+        return _join(x, conv(h, gain), gate)
 
 
 class Attention(_Gated):

@@ -5,11 +5,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 from cqtdiff_jax.network import ops, options
 from cqtdiff_jax.network.ops import Features as Features
-from cqtdiff_jax.network.ops import Inputs, Kernel, Outputs
+from cqtdiff_jax.network.ops import ByChannel, Inputs, Kernel, Outputs
 from cqtdiff_jax.network.tuned import cpu, gpu, tpu
 from cqtdiff_jax.network.tuned.fusion import after, computed_once
 from cqtdiff_jax.network.tuned.twins import precision_of, twin_of
@@ -45,6 +46,20 @@ DEFAULTS = {"cpu": "winograd", "gpu": "folded", "tpu": "by_frames"}
 @twin_of(ops.convolve)
 def convolve(x: Inputs, kernel: Kernel, dilation: int) -> Outputs:
     return _with_gradients(x, kernel, dilation, options.current().convolution)
+
+
+@twin_of(lambda gate: (1.0, gate))
+def split_gate(gate: ByChannel) -> tuple[Array | float, ByChannel]:
+    """A layer's gate as two factors: one for its kernel's outputs, and one for the convolution's result."""
+    if len(gate) > 1:
+        return 1.0, gate
+    return _split(gate)
+
+
+@jax.jit
+def _split(gate: ByChannel) -> tuple[ByChannel, ByChannel]:
+    # XLA drops a product with ones, and the gradient of the ones.
+    return lax.platform_dependent(gate, tpu=tpu.gate_in_kernel, default=lambda g: (jnp.ones_like(g), g))
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(2, 3))
