@@ -1,9 +1,11 @@
-"""The training step and the guided sampler, with abstract arguments, at one example a device."""
+"""The training step and the guided sampler, with abstract arguments, at one example a device;
+and what can be read from their text.
+"""
 
 import collections
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,13 +14,18 @@ from jax import Array, ShapeDtypeStruct
 from ml_collections import ConfigDict
 
 from cqtdiff_jax import diffusion
-from cqtdiff_jax.models import Model
+from cqtdiff_jax.accelerators import resolve_dtype
+from cqtdiff_jax.diffusion.samplers import State
+from cqtdiff_jax.inference.runner import Problem, sampling_program
+from cqtdiff_jax.network.unet import UNet
 from cqtdiff_jax.training.examples import make_example
 from cqtdiff_jax.training.loader import Share
 from cqtdiff_jax.training.start import blank_state, weightless_model
 from cqtdiff_jax.training.step import make_train_step
 
-Program = tuple[Callable, tuple[Any, ...]]
+Program = tuple[Any, tuple[Any, ...]]
+
+_LARGEST_KERNEL = 15 * 256 * 256
 
 
 def training_step(config: ConfigDict, devices: Sequence[Any]) -> Program:
@@ -32,26 +39,62 @@ def training_step(config: ConfigDict, devices: Sequence[Any]) -> Program:
 
 
 def guided_sampler(config: ConfigDict, devices: Sequence[Any]) -> Program:
-    """All of the paper's sampler, as one program."""
-    model = weightless_model(config).with_options(dtype=config.compute.dtype)
+    """The program that `inpaint` runs for the paper's sampler: two steps, in loops around one evaluation."""
+    model = weightless_model(config).with_options(dtype=resolve_dtype(config.compute.dtype, devices[0]))
     paper = diffusion.load_variant("paper", model)
+    chunk = jax.tree.map(np.float32, paper).replace(sigmas=np.asarray(paper.sigmas[:3], np.float32))
+    mesh = jax.sharding.Mesh(np.array(devices), ("batch",))
+    x = _abstract(np.zeros((len(devices), model.length), np.float32), mesh, "batch")
+    seeds = _abstract(np.zeros(len(devices), np.uint32), mesh, "batch")
+    shared = _abstract((model, chunk, np.int32(0), np.int32(0)), mesh)
+    state = State(x, x, _abstract(np.float32(0), mesh))
+    return sampling_program(mesh, diffusion.time_mask), (*shared, Problem(seeds, x, (x,)), state)
 
-    def inpaint(model: Model, y: Array, known: Array, seeds: Array) -> Array:
-        denoiser = paper.conditioning(model.denoise, diffusion.time_mask(known), y, paper.xi)
-        noise = diffusion.gaussian_noise(seeds, model.length)
-        return diffusion.sample(
-            paper.sampler, denoiser, jax.numpy.asarray(paper.sigmas), noise, churn=paper.churn
-        )
 
-    windows = ShapeDtypeStruct((len(devices), 1, model.length), np.float32)
-    seeds = ShapeDtypeStruct((len(devices), 1), np.uint32)
-    return jax.pmap(inpaint, in_axes=(None, 0, 0, 0), devices=devices), (model, windows, windows, seeds)
+def three_levels(config: ConfigDict, devices: Sequence[Any]) -> Program:
+    """The U-Net's top three levels with two layers a block, forward and all gradients. It compiles sooner."""
+    model, mesh = weightless_model(config), jax.sharding.Mesh(np.array(devices[:1]), ("batch",))
+    network = UNet(model.config.widths[:3], (2,) * 3, (False,) * 4)
+    dtype = resolve_dtype(config.compute.dtype, devices[0])
+    octaves = [ShapeDtypeStruct((1, *shape, 2), dtype) for shape in model.parametrisation.levels()[-3:]]
+    c_noise = np.zeros(1, np.float32)
+
+    def with_gradients(params: Any, octaves: list[Array], c_noise: Array, dy: list[Array]) -> Any:
+        with model.with_options(dtype=dtype, remat=config.compute.remat)._computing(dtype):
+            y, pull_back = jax.vjp(lambda *both: network.apply(*both, c_noise), params, octaves)
+        return y, pull_back(dy)
+
+    params = jax.eval_shape(network.init, jax.random.key(0), octaves, c_noise)
+    return jax.jit(with_gradients), _abstract((params, octaves, c_noise, octaves), mesh)
+
+
+def _abstract(tree: Any, mesh: jax.sharding.Mesh, *axes: str) -> Any:
+    sharding = jax.NamedSharding(mesh, jax.P(*axes))
+    return jax.tree.map(lambda leaf: ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), tree)
 
 
 def lower(program: Program, platform: str) -> str:
     """StableHLO for a platform that need not be present."""
     function, arguments = program
-    return jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
+    jitted = function if hasattr(function, "trace") else jax.jit(function)
+    return jitted.trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
+
+
+def estimated_cycles(hlo: str) -> int:
+    """The sum of the TPU compiler's own estimates for each operation. A loop's body counts once."""
+    return sum(map(int, re.findall(r'"estimated_cycles":"(\d+)"', hlo)))
+
+
+def cudnn_calls(hlo: str) -> collections.Counter[tuple[str, str, str]]:
+    """How many convolutions go to each cuDNN call, with each window and each layout of their input."""
+    pattern = r'window=\{size=(\w+).*?dim_labels=(\w+?)_.*?custom_call_target="__cudnn\$(\w+)"'
+    return collections.Counter((call, window, axes) for window, axes, call in re.findall(pattern, hlo))
+
+
+def transposed_features(hlo: str) -> list[str]:
+    """The shapes of the transposes that a GPU's program makes within a residual layer, but of its kernels."""
+    found = re.findall(r'= \w+\[([\d,]+)\]\S* transpose\(.*op_name="[^"]*/layer_\d', hlo)
+    return [shape for shape in found if math.prod(map(int, shape.split(","))) > _LARGEST_KERNEL]
 
 
 def awkward_ffts(stablehlo: str) -> set[int]:

@@ -1,39 +1,73 @@
-"""Compile the training step and the guided sampler for TPU v5e with no TPU, and lower both for CUDA.
+"""Compile the training step and the guided sampler for a TPU or a GPU that need not be present.
 
-    pip install 'libtpu==0.0.42.*'
-    python scripts/compile_for_accelerators.py [--set compute.dtype=bfloat16] [--only step]
+    python scripts/compile_for_accelerators.py --target v5e [--only step] [--set compute.dtype=float32]
 
-Prints memory per device, FLOPs, bytes accessed and the collectives. Fails if a program does not fit a chip
-at one example a device, or has a collective that it should not. Linux only: libtpu may look for a cloud's
-metadata server, so the script first moves into a network namespace with no network.
+The programs and the compiler's options are those of `train` and `inpaint`, at one example a device. It prints
+the compiler's figures, and fails on a fault that docs/accelerators.md lists. That page says what to install.
+Linux only: libtpu may look for a cloud's metadata server, so the script first leaves the network.
 """
 
 import argparse
 import importlib.util
 import os
+import resource
 import shutil
 import sys
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from cqtdiff_jax.accelerators import compiler_options, resolve_dtype
 from cqtdiff_jax.cli.train import add_overrides
 from cqtdiff_jax.errors import InputError
 
-# A TPU v5e chip, as Google specifies it.
-CHIP_BYTES = 16e9
-PEAK_FLOPS = 197e12  # in bfloat16
-MEMORY_BYTES_PER_SECOND = 819e9
-# An assumption: half of a chip's share of the 51.2 TB/s that is specified for a pod's all-reduce.
-REDUCED_BYTES_PER_SECOND = 100e9
 
-ENVIRONMENT = {
-    "JAX_PLATFORMS": "cpu",
-    "JAX_NUM_CPU_DEVICES": "4",
-    "TPU_SKIP_MDS_QUERY": "1",
-    "TPU_ACCELERATOR_TYPE": "v5litepod-4",
-    "TPU_WORKER_HOSTNAMES": "localhost",
+class Tpu(NamedTuple):
+    topology: str
+    slice_name: str
+    gigabytes: int
+    gigahertz: float
+
+
+class Gpu(NamedTuple):
+    capability: int
+    gigabytes: int
+    gigahertz: float
+    cores: int
+    lanes_per_core: int
+    shared_kib: int
+    cache_mib: int
+    gigabytes_per_second: int
+
+    def target_config(self) -> str:
+        """XLA's `GpuTargetConfigProto`, as text."""
+        return f"""
+            gpu_device_info {{
+              cuda_compute_capability {{ major: {self.capability} }}
+              core_count: {self.cores} fpus_per_core: {self.lanes_per_core} clock_rate_ghz: {self.gigahertz}
+              device_memory_size: {self.gigabytes << 30} l2_cache_size: {self.cache_mib << 20}
+              memory_bandwidth: {self.gigabytes_per_second * 10**9}
+              shared_memory_per_core: {self.shared_kib << 10} shared_memory_per_block: {48 << 10}
+              shared_memory_per_block_optin: {self.shared_kib - 1 << 10}
+              threads_per_warp: 32 threads_per_block_limit: 1024 threads_per_core_limit: 2048
+              registers_per_core_limit: 65536 registers_per_block_limit: 65536
+              block_dim_limit_x: {2**31 - 1} block_dim_limit_y: 65535 block_dim_limit_z: 65535
+            }}
+            platform_name: "CUDA"
+            dnn_version_info {{ major: 9 minor: 10 }}
+            runtime_version {{ major: 12 minor: 9 }}
+        """
+
+
+TARGETS: dict[str, Tpu | Gpu] = {
+    "v5e": Tpu("v5e:2x2", "v5litepod-4", 16, 1.5),
+    "v5p": Tpu("v5p:2x2x1", "v5p-8", 95, 1.75),
+    "v6e": Tpu("v6e:2x2", "v6e-4", 32, 1.75),
+    "a100": Gpu(8, 40, 1.41, 108, 64, 164, 40, 1555),
+    "h100": Gpu(9, 80, 1.98, 132, 128, 228, 50, 3352),
 }
+PROGRAMS = {"step": "training_step", "sampler": "guided_sampler", "three-levels": "three_levels"}
+SAMPLERS_GIGABYTES = 8  # It should fit a small card.
 _UNSHARED = "CQTDIFF_UNSHARED"
 
 
@@ -52,40 +86,65 @@ def leave_the_network() -> None:
     os.execvpe("unshare", [*unshare, sys.executable, *sys.argv], os.environ | {_UNSHARED: "1"})
 
 
-def print_estimate(device_seconds: float, reduced_bytes: float) -> None:
-    """A ring all-reduce after the device's own work, with no overlap."""
-    print("  an estimate, not a measurement: | chips | step | examples a second | scaling |")
-    for chips in (8, 64, 256):
-        step = device_seconds + 2 * (chips - 1) / chips * reduced_bytes / REDUCED_BYTES_PER_SECOND
-        print(
-            f"    | {chips} | {step:.3f} s | {chips / step:.0f} | {device_seconds / step:.0%} |", flush=True
+def find_devices(target: Tpu | Gpu) -> list[Any]:
+    """Devices that can be compiled for. Call this before JAX is imported."""
+    os.environ["JAX_PLATFORMS"] = "cpu"
+    if isinstance(target, Tpu):
+        _installed("libtpu")
+        os.environ.update(
+            TPU_SKIP_MDS_QUERY="1", TPU_ACCELERATOR_TYPE=target.slice_name, TPU_WORKER_HOSTNAMES="localhost"
         )
-
-
-def report(name: str, config: Any, build: Any, allowed: set[str], effort: float) -> list[str]:
-    """Print one program's figures, and return what is wrong with it."""
-    import accelerator_programs as programs
+        description = {"platform": "tpu", "topology_name": target.topology}
+    else:
+        _installed("jax_cuda12_plugin")
+        flags = f" --xla_gpu_autotune_level=0 --xla_gpu_cuda_data_dir={_installed('nvidia.cuda_nvcc')}"
+        os.environ.update(
+            JAX_SKIP_CUDA_CONSTRAINTS_CHECK="1", XLA_FLAGS=os.environ.get("XLA_FLAGS", "") + flags
+        )
+        description = {"platform": "cuda", "topology": "1x1x2", "target_config": target.target_config()}
     import jax
     from jax.experimental import topologies
 
-    print(f"{name}, {config.compute.dtype}", flush=True)
-    for_cuda = programs.lower(build(config, jax.devices()), "cuda")
-    print(f"  CUDA: lowered, {len(for_cuda) / 1e6:.1f} MB of StableHLO")
-    function, arguments = build(config, topologies.get_topology_desc("v5e:2x2", "tpu").devices)
+    jax.devices()  # This loads the plugins.
+    return list(topologies.get_topology_desc(**description).devices)
+
+
+def _installed(package: str) -> str:
+    """The package's folder."""
+    spec = importlib.util.find_spec(package.partition(".")[0]) and importlib.util.find_spec(package)
+    if not spec or not spec.submodule_search_locations:
+        raise InputError(f"{package} is not installed; docs/accelerators.md says what this script needs")
+    return next(iter(spec.submodule_search_locations))
+
+
+def report(name: str, config: Any, target: Tpu | Gpu, devices: list[Any], keep: Path | None) -> list[str]:
+    """Print one program's figures, and return what is wrong with it."""
+    import accelerator_programs as programs
+    import jax
+
+    dtype = resolve_dtype(config.compute.dtype, devices[0])
+    print(
+        f"{name}, {dtype}, remat={config.compute.remat}, options {compiler_options(devices[0])}", flush=True
+    )
+    function, arguments = getattr(programs, PROGRAMS[name])(config, devices)
     lowered = function.lower(*arguments)
     stablehlo = lowered.as_text()
-    print(f"  FFT lengths: {sorted(programs.fft_lengths(stablehlo))}")
     print(f"  convolutions by operand type: {programs.convolution_types(stablehlo)}", flush=True)
-    if awkward := programs.awkward_ffts(stablehlo):
+    if isinstance(target, Tpu) and (awkward := programs.awkward_ffts(stablehlo)):
         return [f"the {name} has FFTs of length {sorted(awkward)}"]
     started = time.process_time()
     try:
-        compiled = lowered.compile({"exec_time_optimization_effort": effort})
+        compiled = lowered.compile(compiler_options(devices[0]))
     except jax.errors.JaxRuntimeError as error:
         return [f"the {name} does not compile: {str(error).splitlines()[0]}"]
-    print(f"  TPU v5e 2x2: compiled in {time.process_time() - started:.0f} s of CPU time")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    print(
+        f"  compiled in {time.process_time() - started:.0f} s of CPU time; the host's peak was {peak:.1f} GB"
+    )
+    hlo, memory = compiled.as_text(), compiled.memory_analysis()
+    if keep:
+        (keep / f"{name}.hlo").write_text(hlo)
 
-    memory, cost = compiled.memory_analysis(), compiled.cost_analysis()
     parts = {
         "arguments": memory.argument_size_in_bytes,
         "results": memory.output_size_in_bytes - memory.alias_size_in_bytes,
@@ -94,49 +153,57 @@ def report(name: str, config: Any, build: Any, allowed: set[str], effort: float)
     }
     details = ", ".join(f"{part} {size / 1e9:.2f}" for part, size in parts.items())
     print(f"  memory per device: {sum(parts.values()) / 1e9:.2f} GB ({details})")
-    flops, accessed = cost["flops"], cost["bytes accessed"]
-    print(f"  per device, each loop counted once: {flops / 1e12:.2f} TFLOP, {accessed / 1e9:.1f} GB accessed")
-    seconds = f"{flops / PEAK_FLOPS:.3f} s of bfloat16 arithmetic, {accessed / MEMORY_BYTES_PER_SECOND:.3f} s"
-    print(f"  at the chip's peak rates: {seconds} of memory traffic")
-    found = programs.collectives(compiled.as_text())
+    found = programs.collectives(hlo)
     listed = ", ".join(f"{count} {kind} ({size / 1e6:.1f} MB)" for kind, (count, size) in found.items())
-    print(f"  collectives: {listed or 'none'}", flush=True)
-    if "all-reduce" in found and config.compute.dtype == "bfloat16" and config.compute.accumulate == 1:
-        print_estimate(flops / PEAK_FLOPS + accessed / MEMORY_BYTES_PER_SECOND, found["all-reduce"][1])
+    print(f"  collectives: {listed or 'none'}")
 
-    faults = [f"the {name} does not fit a 16 GB chip"] if sum(parts.values()) > CHIP_BYTES else []
-    if found.keys() != allowed:
-        faults.append(f"the {name} has the collectives {sorted(found)}, not {sorted(allowed)}")
-    return faults
+    room = SAMPLERS_GIGABYTES if name == "sampler" and dtype == "bfloat16" else target.gigabytes
+    faults = [f"does not fit {room} GB"] if sum(parts.values()) > room * 1e9 else []
+    if found.keys() != ({"all-reduce"} if name == "step" else set()):
+        faults.append(f"has the collectives {sorted(found)}")
+    if isinstance(target, Tpu):
+        cycles = programs.estimated_cycles(hlo)
+        print(f"  the compiler's estimate: {cycles:,} cycles, {cycles / target.gigahertz / 1e6:.1f} ms")
+    else:
+        faults += gpu_faults(hlo, has_weight_gradients=name != "sampler")
+    return [f"the {name} {fault}" for fault in faults]
+
+
+def gpu_faults(hlo: str, has_weight_gradients: bool) -> list[str]:
+    import accelerator_programs as programs
+
+    calls, transposed = programs.cudnn_calls(hlo), programs.transposed_features(hlo)
+    for (call, window, axes), count in sorted(calls.items()):
+        print(f"  cuDNN: {count} {call}, window {window}, layout {axes}")
+    print(f"  transposes of features within layers: {len(transposed)}")
+    problems = {
+        "has a convolution that is not cuDNN's": not calls or " convolution(" in hlo,
+        "has a window that is not the kernel's": any(window != "5x3" for _, window, _ in calls),
+        "has no convBackwardFilter": has_weight_gradients and "__cudnn$convBackwardFilter" not in hlo,
+        f"transposes features of the shapes {sorted(set(transposed))}": bool(transposed),
+    }
+    return [problem for problem, present in problems.items() if present]
 
 
 def main() -> list[str]:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--config", default="musicnet", help="a config's name or file (musicnet)")
-    parser.add_argument("--only", choices=["step", "sampler"], help="compile one of the two")
-    parser.add_argument(
-        "--effort",
-        type=float,
-        default=-1.0,
-        help="XLA's optimisation effort (-1). At 0, as in training, musicnet takes an hour and 24 GB",
-    )
+    parser.add_argument("--target", choices=TARGETS, default="v5e", help="the device (v5e)")
+    parser.add_argument("--only", choices=PROGRAMS, help="one program (default: the step and the sampler)")
+    parser.add_argument("--keep", type=Path, metavar="DIR", help="write the compiled text into this folder")
     add_overrides(parser)
     args = parser.parse_args()
-    if not importlib.util.find_spec("libtpu"):
-        raise InputError("libtpu is not installed; pip install 'libtpu==0.0.42.*'")
     leave_the_network()
-    os.environ.update(ENVIRONMENT)
-
-    import accelerator_programs as programs
+    target = TARGETS[args.target]
+    devices = find_devices(target)
+    if args.keep:
+        args.keep.mkdir(parents=True, exist_ok=True)
 
     from cqtdiff_jax.training.config import load_config
 
-    config, faults = load_config(args.config, args.overrides), []
-    if args.only != "sampler":
-        faults += report("training step", config, programs.training_step, {"all-reduce"}, args.effort)
-    if args.only != "step":
-        faults += report("guided sampler", config, programs.guided_sampler, set(), args.effort)
-    return faults
+    config = load_config(args.config, args.overrides)
+    names = [args.only] if args.only else ["step", "sampler"]
+    return [fault for name in names for fault in report(name, config, target, devices, args.keep)]
 
 
 if __name__ == "__main__":

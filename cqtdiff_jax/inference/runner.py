@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Float
 
+from cqtdiff_jax.accelerators import compiler_options
 from cqtdiff_jax.cache import enable_compilation_cache
 from cqtdiff_jax.diffusion import samplers
 from cqtdiff_jax.diffusion.degradations import Degradation
@@ -117,11 +118,15 @@ def _cached_program(
     model, variant, *_, batch, state = arguments
     names = [_own_name(function) for function in (degradation, variant.sampler, variant.conditioning)]
     if None in names or model.config.network != "unet" or jax.process_count() > 1:
-        return _program(mesh, degradation)
+        return sampling_program(mesh, degradation)
+    # The structure holds the model's config and its options, such as the dtype and the formulation.
     structure = str(jax.tree.structure((model, batch)))
     identity = repr((names, structure, jax.tree.map(np.shape, (variant.sigmas, batch, state)), mesh.size))
     if identity not in _TRACED:
-        _TRACED[identity] = traced_once(_program(mesh, degradation), identity, *arguments)
+        options = compiler_options(mesh.devices[0])
+        _TRACED[identity] = traced_once(
+            _advance(mesh, degradation), identity, *arguments, compiler_options=options
+        )
     return _TRACED[identity]
 
 
@@ -135,7 +140,12 @@ def _own_name(function: Any) -> str | None:
 
 
 @functools.cache
-def _program(mesh: Mesh, degradation: Callable[..., Degradation] | None) -> Callable[..., State]:
+def sampling_program(mesh: Mesh, degradation: Callable[..., Degradation] | None) -> Any:
+    """`(model, variant, first, steps, batch, state) -> state`: the steps of `variant.sigmas`, jitted."""
+    return jax.jit(_advance(mesh, degradation), compiler_options=compiler_options(mesh.devices[0]))
+
+
+def _advance(mesh: Mesh, degradation: Callable[..., Degradation] | None) -> Callable[..., State]:
     def advance(
         model: Model, variant: Variant, first: Array, steps: Array, batch: Any, state: State
     ) -> State:
@@ -155,4 +165,4 @@ def _program(mesh: Mesh, degradation: Callable[..., Degradation] | None) -> Call
 
     # Not `jit` alone, which would gather the whole batch on every device before each FFT.
     specs = (_SHARED,) * 4 + (_BY_EXAMPLE, _STATE)
-    return jax.jit(jax.shard_map(advance, mesh=mesh, in_specs=specs, out_specs=_STATE, check_vma=False))
+    return jax.shard_map(advance, mesh=mesh, in_specs=specs, out_specs=_STATE, check_vma=False)

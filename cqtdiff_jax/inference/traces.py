@@ -14,13 +14,19 @@ from cqtdiff_jax.atomic import atomic_path
 from cqtdiff_jax.cache import writable_cache
 
 
-def traced_once(function: Callable[..., Any], identity: str, *example: Any) -> Callable[..., list[jax.Array]]:
+def traced_once(
+    function: Callable[..., Any], identity: str, *example: Any, compiler_options: dict[str, Any] | None = None
+) -> Callable[..., list[jax.Array]]:
     """`function`, jitted, for arguments like `example`. It returns the leaves of its result.
 
     `identity` must tell it from other functions. The arguments' shapes and our source are added to it.
     """
     leaves, structure = jax.tree.flatten(example)
-    flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves))))
+
+    def flat(*leaves: Any) -> list[jax.Array]:
+        return jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
+
+    call: Callable[..., Any] = flat
     if folder := writable_cache("traces"):
         shapes = [(leaf.shape, leaf.dtype.name) for leaf in leaves]
         settings = [jax.config.values[name] for name in _SETTINGS]
@@ -28,11 +34,12 @@ def traced_once(function: Callable[..., Any], identity: str, *example: Any) -> C
         path = folder / hashlib.sha256(key.encode()).hexdigest()
         program = _read(path)
         if program is None:
-            program = bytes(jax.export.export(flat)(*leaves).serialize())
+            program = bytes(jax.export.export(jax.jit(flat))(*leaves).serialize())
             with contextlib.suppress(OSError), atomic_path(path) as partial:  # A full disk only costs time.
                 partial.write_bytes(hashlib.sha256(program).digest() + program)
-        flat = jax.jit(jax.export.deserialize(bytearray(program)).call)
-    return lambda *arguments: flat(*jax.tree.leaves(arguments))
+        call = jax.export.deserialize(bytearray(program)).call
+    jitted = jax.jit(call, compiler_options=compiler_options)
+    return lambda *arguments: jitted(*jax.tree.leaves(arguments))
 
 
 _SETTINGS = (

@@ -60,13 +60,25 @@ def test_gradient_is_the_adjoint(error):
 
 
 @pytest.mark.parametrize("length", [184184, 4099, 2 * 4099, 9001 * 3, 10000])
-@pytest.mark.parametrize("platform", ["cpu", "tpu"])
-def test_each_platforms_ffts_equal_numpys(length, platform, error, monkeypatch):
+@pytest.mark.parametrize("platform", ["cpu", "tpu", "default"])
+def test_each_platforms_ffts_and_their_gradients_equal_numpys(length, platform, error, monkeypatch):
     monkeypatch.setattr(fft.lax, "platform_dependent", lambda x, **branches: branches[platform](x))
-    x = noise(0, (2, length))
-    spectrum = jax.jit(lambda x: fft.rfft(x))(x)
-    assert error(spectrum, np.fft.rfft(x.astype(float))) < 2e-6
-    assert error(jax.jit(functools.partial(fft.irfft, length=length))(spectrum), x) < 2e-6
+    x, dx = noise(0, (2, 2, length))
+    spectrum = np.fft.rfft(x.astype(float))
+
+    @jax.jit
+    def both_ways(x, spectrum, dx):
+        forward, forward_back = jax.vjp(fft.rfft, x)
+        inverse, inverse_back = jax.vjp(functools.partial(fft.irfft, length=length), spectrum)
+        return forward, inverse, *forward_back(spectrum.conj()), *inverse_back(dx)
+
+    # A bin stands for two, but at DC and Nyquist.
+    bins = np.where(2 * np.arange(length // 2 + 1) % length == 0, 1, 2)
+    adjoints = np.fft.irfft(spectrum / bins, length) * length, np.fft.rfft(dx).conj() * bins / length
+    for got, wanted in zip(
+        both_ways(x, spectrum.astype(np.complex64), dx), (spectrum, x, *adjoints), strict=True
+    ):
+        assert error(got, wanted) < 2e-6
 
 
 @pytest.mark.parametrize("length", [184184, 4099, 309_507])

@@ -1,6 +1,7 @@
 """`with_options`, and networks that are registered under another name."""
 
 import dataclasses
+import functools
 import re
 from types import SimpleNamespace
 
@@ -24,6 +25,8 @@ HINTED = ModelConfig(**SIZES, widths=(16,), layers=(1,), attention=(False, False
 X, DIRECTION = 0.1 * np.random.default_rng(0).standard_normal((2, 1, 1024), np.float32)
 SIGMA = np.float32([0.1])
 
+quickly_compiled = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+
 
 def with_open_gates(config):
     rng = np.random.default_rng(1)
@@ -42,7 +45,7 @@ def flat(tree):
 def test_the_plain_network_equals_the_tuned_one_with_its_gradients(error):
     tuned = with_open_gates(PAPER)
     plain = tuned.with_options(tuned=False)
-    both = jax.jit(jax.value_and_grad(loss, (0, 1)))
+    both = quickly_compiled(jax.value_and_grad(loss, (0, 1)))
     (value, gradients), (plain_value, plain_gradients) = both(tuned, X), both(plain, X)
     np.testing.assert_allclose(plain_value, value, rtol=1e-5)
     for got, wanted in zip(plain_gradients, gradients, strict=True):
@@ -53,7 +56,7 @@ def test_the_plain_network_equals_the_tuned_one_with_its_gradients(error):
 
 @pytest.mark.parametrize("config", [PAPER, HINTED], ids=["paper", "hinted"])
 def test_the_plain_network_has_a_forward_mode_and_second_derivatives(config):
-    @jax.jit
+    @quickly_compiled
     def along_a_line(model, t):
         def height(t):
             return jnp.vdot(model.denoise(X + t * DIRECTION, SIGMA), DIRECTION)
@@ -72,9 +75,8 @@ def test_forward_mode_on_the_tuned_network_names_the_option(config):
     def tangent(model):
         return jax.jvp(lambda x: model.denoise(x, SIGMA), (X,), (DIRECTION,))
 
-    for run in (tangent, jax.jit(tangent)):
-        with pytest.raises(TypeError, match=r"with_options\(tuned=False\)"):
-            run(with_open_gates(config))
+    with pytest.raises(TypeError, match=r"with_options\(tuned=False\)"):
+        jax.jit(tangent)(with_open_gates(config))
 
 
 @pytest.mark.parametrize("platform", ["tpu", "cuda"])

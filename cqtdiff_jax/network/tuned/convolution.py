@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cqtdiff_jax.network import ops, options
-from cqtdiff_jax.network.ops import Features as Features
 from cqtdiff_jax.network.ops import ByChannel, Inputs, Kernel, Outputs
+from cqtdiff_jax.network.ops import Features as Features
 from cqtdiff_jax.network.tuned import cpu, gpu, tpu
 from cqtdiff_jax.network.tuned.fusion import after, computed_once
 from cqtdiff_jax.network.tuned.twins import precision_of, twin_of

@@ -49,8 +49,8 @@ def at(dilation, convolve):
 @pytest.mark.parametrize(
     ("shape", "outputs", "dilation"),
     [
-        ((2, 12, 8, 6), 16, 1),  # two frames at once
-        ((1, 10, 7, 24), 8, 4),  # direct, and an odd number of frames
+        ((2, 12, 8, 6), 16, 1),  # two frames at once; on a TPU, narrow inputs
+        ((1, 10, 7, 24), 8, 4),  # an odd number of frames; on a TPU, narrow outputs
         ((2, 22, 95, 32), 32, 2),  # Winograd, with ragged strips
         ((1, 12, 90, 64), 64, 16),  # Winograd, dilated beyond the rows
     ],
@@ -72,6 +72,20 @@ def test_resampling(name, frames, back_end, error, monkeypatch):
     monkeypatch.setattr(resampling, "_LONGEST_MATRIX", 32)
     twin, plain = (getattr(module, f"{name}sample") for module in (tuned, ops))
     assert_same_with_gradients(twin, plain, (normal(0, 2, 3, frames, 5),), error)
+
+
+@pytest.mark.parametrize("batch", [1, 2])
+def test_a_gate_may_go_into_the_kernel(batch, back_end, error):
+    def gated(split_gate):
+        def layer(x, kernel, gate):
+            gain, gate = split_gate(gate)
+            return x @ (kernel * gain) * gate[:, None]
+
+        return layer
+
+    arguments = normal(0, batch, 3, 4), normal(1, 4, 5), normal(2, batch, 5)
+    assert_same_with_gradients(gated(tuned.split_gate), gated(lambda gate: (1, gate)), arguments, error)
+    assert np.all(tuned.split_gate(arguments[2])[1] == 1) == (back_end == "tpu" and batch == 1)
 
 
 def test_the_identities_change_nothing(back_end, error):
@@ -106,6 +120,12 @@ def test_one_examples_nan_stays_out_of_the_others(name):
         assert np.isfinite(clean).all()
         x[0] = np.nan
         np.testing.assert_array_equal(tuned.convolve(x, kernel, 1)[1], clean[1])
+
+
+def test_forward_mode_outside_jit_names_the_option():
+    x = normal(0, 1, 1, 4, 1)
+    with pytest.raises(TypeError, match=r"with_options\(tuned=False\)"):
+        jax.jvp(tuned.upsample, (x,), (x,))
 
 
 @pytest.mark.parametrize("module", [ops, tuned])

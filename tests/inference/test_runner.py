@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+
+from cqtdiff_jax.diffusion import load_variant
+from cqtdiff_jax.inference import runner
+from cqtdiff_jax.models import Model, ModelConfig
+
+
+def sample(model):
+    variant = load_variant({"steps": 2, "sampler": "euler"}, model)
+    return list(runner.Runner(model, 1).run(variant, None, [runner.Problem(np.uint32(0))]))
+
+
+def test_each_option_of_the_network_has_a_trace_of_its_own(monkeypatch):
+    monkeypatch.setattr(runner, "_TRACED", {})
+    monkeypatch.setattr(runner, "traced_once", lambda *_, **__: lambda *arguments: arguments[-1])
+    model = Model({}, ModelConfig())
+    for options in ({}, {}, {"convolution": "direct"}, {"tuned": False}, {"dtype": "bfloat16"}):
+        sample(model.with_options(**options))
+    assert len(runner._TRACED) == 4
+
+
+@pytest.mark.parametrize("network", ["unet", "not ours, so never traced to disk"])
+def test_the_sampler_is_compiled_with_the_devices_options(network, monkeypatch, tmp_path):
+    monkeypatch.setenv("CQTDIFF_CACHE", str(tmp_path))
+    monkeypatch.setattr(runner, "enable_compilation_cache", lambda: None)
+    monkeypatch.setattr(runner, "compiler_options", lambda device: {"no_such_option": 1})
+    monkeypatch.setattr(runner, "_TRACED", {})
+    monkeypatch.setattr(runner, "sampling_program", runner.sampling_program.__wrapped__)
+    monkeypatch.setattr(Model, "denoise", lambda self, x, sigma, hints: x / 2)
+    with pytest.raises(Exception, match="no_such_option"):
+        sample(Model({}, ModelConfig(network=network)))
