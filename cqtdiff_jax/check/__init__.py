@@ -1,0 +1,1 @@
+"""`cqtdiff check`: whether the devices that it finds give right results, and how fast."""
