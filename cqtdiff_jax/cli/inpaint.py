@@ -66,7 +66,8 @@ def add_model_arguments(parser: argparse.ArgumentParser, default: str | None = "
         "--model",
         default=default,
         metavar="NAME_OR_PATH",
-        help=f"small (bundled), musicnet, maestro, a model file or a workdir (default: {default or 'none'})",
+        help="small or piano (bundled), musicnet, maestro, a model file or a workdir "
+        f"(default: {default or 'none'})",
     )
     add("--variant", metavar="NAME_OR_FILE", help="how to sample: a preset or a config file")
     add("--steps", type=int, metavar="N", help="the sampler's steps; fewer are faster")
