@@ -19,6 +19,7 @@ COMMANDS = {
     "demo": "damage and repair a bundled excerpt",
     "generate": "draw audio from a model, with no recording to guide it",
     "train": "train or fine-tune a model",
+    "check": "test this machine's devices against the CPU, and time them",
     "export": "turn a training workdir into a model file",
     "sigma-data": "measure sigma_data of a folder of audio",
     "score": "score restored recordings against their references",
