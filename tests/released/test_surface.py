@@ -18,12 +18,8 @@ API, FLAGS, MODULES, TRAINING_CONFIG = (
     for name in ("api", "flags", "modules", "training_config")
 )
 # Defaults that were changed on purpose: (the function or command, the argument) → the new default.
-<<<<<<< ours
 NEW_DEFAULTS = {(command, "--dtype"): "'auto'" for command in ("inpaint", "declip", "demo", "generate")}
-=======
-NEW_DEFAULTS = {}
 NEW_TRAINING_DEFAULTS = {"compute.dtype": "auto"}  # A run that resumes keeps the dtype that it had.
->>>>>>> theirs
 # Internal functions and classes that are gone, though something else bears their name today.
 NAMESAKES = {"cqtdiff_jax.repair.tiles:Piece"}
 
