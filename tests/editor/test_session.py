@@ -3,10 +3,12 @@
 import shutil
 import threading
 
+import av
 import numpy as np
 import pytest
 import soundfile
 
+from cqtdiff_jax.audio import open_audio
 from cqtdiff_jax.cli.main import main
 from cqtdiff_jax.damage.gaps import Gap
 from cqtdiff_jax.damage.lists.reading import read_gap_list
@@ -218,3 +220,32 @@ def test_exported_labels_read_back(edit, take):
         take.with_suffix(".txt").write_text(session.labels())
         gaps = read_gap_list(take.with_suffix(".txt")).for_file(take)
         assert [Spot.of(gap, session.recording) for gap in gaps] == spots
+
+
+def test_a_video_keeps_its_picture_and_its_other_track(edit, take):
+    audio, film = soundfile.read(take, dtype="int16")[0], take.with_name("film.mkv")
+    with av.open(film, "w") as container:
+        video = container.add_stream("ffv1", rate=1, width=16, height=16)
+        tracks = [container.add_stream("pcm_s16le", rate=8000, layout="stereo") for _ in range(2)]
+        for second in range(6):
+            container.mux(video.encode(av.VideoFrame.from_ndarray(np.full((16, 16, 3), second, np.uint8))))
+            for track, samples in zip(tracks, (audio // 2, audio), strict=True):
+                piece = samples[8000 * second : 8000 * (second + 1)].reshape(1, -1)
+                frame = av.AudioFrame.from_ndarray(piece, format="s16", layout="stereo")
+                frame.sample_rate, frame.pts = 8000, 8000 * second
+                container.mux(track.encode(frame))
+
+    def packets(path, stream):
+        with av.open(path) as container:
+            return [bytes(packet) for packet in container.demux(container.streams[stream])]
+
+    with edit(film, track=1) as session:
+        assert "audio track 2 of 2" in session.messages[0]["text"]
+        repair(session, None)
+        assert session.save(replace=False) and session.wait().startswith("Saved")
+        assert_replays(session)
+        for stream in (0, 1):
+            assert packets(session.output.path, stream) == packets(film, stream)
+        with open_audio(session.output.path, 1) as saved:
+            assert saved.read(12_000, 12_400).any()
+            np.testing.assert_allclose(saved.read(0, 48_000).T, session.sound(0, 48_000, None), atol=2**-15)
