@@ -13,12 +13,19 @@ from cqtdiff_jax.audio import Recording
 from cqtdiff_jax.damage.locate import MAX_GAPS
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.files.ledger import stamp
-from cqtdiff_jax.files.projects.project import Choice, Group, Identity, Project, Repair, Spot, from_ranges
+from cqtdiff_jax.files.projects.project import (
+    NEAR_SECONDS,
+    Choice,
+    Group,
+    Identity,
+    Project,
+    Repair,
+    Spot,
+    from_ranges,
+)
 from cqtdiff_jax.files.projects.storage import check_recording, read_project, write_project
 
 _UNDO_STEPS = 200
-NEAR_SECONDS = 0.5
-"""A gap this close to another changes its fill."""
 
 Gaps = dict[int, Choice]
 

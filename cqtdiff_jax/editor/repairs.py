@@ -7,17 +7,18 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from cqtdiff_jax.audio import Recording
-from cqtdiff_jax.editor.document import NEAR_SECONDS, Document
+from cqtdiff_jax.editor.document import Document
 from cqtdiff_jax.editor.shelf import Shelf
 from cqtdiff_jax.editor.worker import Errand
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.files.batch import MAX_TAKES
-from cqtdiff_jax.files.projects.project import Group, Repair, as_ranges
+from cqtdiff_jax.files.projects.project import NEAR_SECONDS, Group, Repair, as_ranges
 from cqtdiff_jax.files.projects.takes import Made, TakeMaker, same_but_for_rounding, settings_of
 from cqtdiff_jax.repair.repairer import Repairer
 
-_MOST_JOBS = 64  # For one errand. Each job plans all gaps, so thousands of clicks go in bundles.
-_MOST_NEIGHBOURS = 32
+# A job plans all gaps and fills some beyond its own, so many gaps go in bundles. Cancelling loses one.
+_MOST_JOBS = 64
+_MOST_NEIGHBOURS, _MOST_NEIGHBOURS_SECONDS = 1000, 1.0
 
 
 class Repairs:
@@ -87,16 +88,22 @@ class Repairs:
         """Neighbours that are due the same take go in one repair, as they may share a window."""
         project, settings = self._project, settings_of(self._given, method)
         damaged, bundle = as_ranges(project.gaps), math.ceil(len(groups) / _MOST_JOBS)
+        rate, missing = project.recording.sample_rate, 0
         repairs: list[Repair] = []
         for group in groups:
             take = self._next_take(group, settings)
+            length = sum(project.spots[number].stop - project.spots[number].start for number in group)
             if repairs and (last := repairs[-1]).take == take:
                 between = project.spots[group[0]].start - project.spots[last.spots[-1]].stop
-                near = between < NEAR_SECONDS * project.recording.sample_rate
+                near = between < NEAR_SECONDS * rate and missing < _MOST_NEIGHBOURS_SECONDS * rate
                 if len(last.spots) < max(bundle, _MOST_NEIGHBOURS if near else 0):
-                    repairs[-1] = dataclasses.replace(last, spots=last.spots + group)
+                    repairs[-1], missing = (
+                        dataclasses.replace(last, spots=last.spots + group),
+                        missing + length,
+                    )
                     continue
             repairs.append(Repair(settings, self._seed, take, group, damaged))
+            missing = length
         return repairs
 
     def _next_take(self, group: Group, settings: dict[str, object]) -> int:
@@ -120,4 +127,5 @@ class Repairs:
 
 def _counter(errand: Errand, repairs: Sequence[Repair]) -> Callable[[float], None]:
     total = sum(len(repair.spots) for repair in repairs)
-    return lambda gaps: errand.reach(errand.share + gaps / total)
+    # Gaps that are filled only as context count too, so the end is not promised.
+    return lambda gaps: errand.reach(min(errand.share + gaps / total, 0.97))

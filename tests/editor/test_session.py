@@ -243,9 +243,10 @@ def test_a_video_keeps_its_picture_and_its_other_track(edit, take):
         assert "audio track 2 of 2" in session.messages[0]["text"]
         repair(session, None)
         assert session.save(replace=False) and session.wait().startswith("Saved")
-        assert_replays(session)
-        for stream in (0, 1):
-            assert packets(session.output.path, stream) == packets(film, stream)
+        again = film.with_stem("again")
+        assert main(["inpaint", str(film), "--project", str(session.document.path), "-o", str(again)]) == 0
+        for stream, wanted in enumerate((film, film, again)):
+            assert packets(session.output.path, stream) == packets(wanted, stream)
         with open_audio(session.output.path, 1) as saved:
             assert saved.read(12_000, 12_400).any()
             np.testing.assert_allclose(saved.read(0, 48_000).T, session.sound(0, 48_000, None), atol=2**-15)

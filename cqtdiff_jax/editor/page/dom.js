@@ -37,7 +37,9 @@ export function prepareCanvas(canvas) {
   context.font = "11px system-ui, sans-serif";
   context.textBaseline = "middle";
   const style = getComputedStyle(canvas);
-  const colour = (name) => style.getPropertyValue(`--${name}`);
+  const colours = new Map();
+  const colour = (name) =>
+    colours.get(name) ?? colours.set(name, style.getPropertyValue(`--${name}`)).get(name);
   context.fillStyle = colour("panel");
   context.fillRect(0, 0, width, height);
   return { context, width, height, colour };

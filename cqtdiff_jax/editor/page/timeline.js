@@ -15,6 +15,7 @@ const ON_SPECTROGRAM = {
   donor: "#e3c6ff",
   text: "#ffffff",
 };
+const MOST_OUTLINES = 100;
 const TICK_SECONDS = [1e-5, 1e-4, 1e-3, 0.01, 0.1]
   .flatMap((unit) => [unit, 2 * unit, 5 * unit])
   .concat(1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 21600, 86400);
@@ -126,9 +127,12 @@ function drawWave({ context, width, colour }, lane, { lows, highs }, left, right
 
 function drawGaps(surface, lane) {
   const { draft, project, selected } = state;
-  for (const gap of project.gaps) {
-    if (gap.stop < state.start || gap.start > state.stop || gap.id === draft?.id) continue;
-    drawGap(surface, lane, gap, statusOf(gap), gap.id === selected);
+  const gaps = project.gaps.filter((gap) => gap.stop >= state.start && gap.start <= state.stop);
+  // Outlines of so many would hide the picture, so each gets a tick above the waveform.
+  const ticks = gaps.length > MOST_OUTLINES ? { ...lane, middle: lane.top + 4, bottom: lane.top + 4 } : lane;
+  for (const gap of gaps) {
+    const isSelected = gap.id === selected;
+    if (gap.id !== draft?.id) drawGap(surface, isSelected ? lane : ticks, gap, statusOf(gap), isSelected);
   }
   if (draft) drawGap(surface, lane, draft, "open", true);
   for (const donor of shownDonors()) drawGap(surface, lane, { ...donor, channel: null }, "donor", false);
@@ -196,10 +200,9 @@ function drawMap({ context, width, height, colour }) {
     context.fill();
   }
   context.globalAlpha = 0.85;
-  const colours = Object.fromEntries(["open", "done", "left", "donor"].map((name) => [name, colour(name)]));
   for (const each of [...state.project.gaps, ...shownDonors()]) {
-    context.fillStyle = colours[each.takes ? statusOf(each) : "donor"];
-    context.fillRect(...mark(each, 2));
+    context.fillStyle = colour(each.takes ? statusOf(each) : "donor");
+    context.fillRect(...mark(each, 2).with(3, state.project.gaps.length > MOST_OUTLINES ? 6 : height));
   }
   context.globalAlpha = 1;
   context.strokeStyle = colour("accent");

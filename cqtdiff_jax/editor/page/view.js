@@ -7,6 +7,8 @@ export const RULER = 22;
 export const MOST_LANES = 8;
 const FEWEST_FRAMES = 24;
 const WAVE_SHARE = 0.3;
+// In a view this short a spectrogram has little to say, so the waveform takes its room.
+const CLOSE_SECONDS = 0.03;
 
 const canvas = byId("timeline");
 const nyquist = recording.rate / 2;
@@ -22,10 +24,9 @@ export const frameAt = (x) => clamp(Math.round(state.start + x * framesAPixel())
 export function lanes() {
   const channels = state.channel === null ? [...Array(recording.channels).keys()] : [state.channel];
   const height = (canvas.clientHeight - RULER) / channels.length;
+  const wave = span() < CLOSE_SECONDS * recording.rate ? 1 - WAVE_SHARE : WAVE_SHARE;
   return channels.map((channel, index) => {
-    const [top, middle, bottom] = [0, WAVE_SHARE, 1].map((share) =>
-      Math.round(RULER + (index + share) * height),
-    );
+    const [top, middle, bottom] = [0, wave, 1].map((share) => Math.round(RULER + (index + share) * height));
     return { channel, top, middle, bottom };
   });
 }

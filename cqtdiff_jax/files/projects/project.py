@@ -15,6 +15,9 @@ from cqtdiff_jax.audio.sources import Source
 from cqtdiff_jax.damage.gaps import MAX_GAP_SECONDS, Gap
 from cqtdiff_jax.errors import InputError
 
+NEAR_SECONDS = 0.5
+"""A gap this close to another changes its fill."""
+
 _PROBES, _PROBE_FRAMES = 4, 4096
 _PROBE_TOLERANCE = 1e-3  # Decoders of lossy files differ in their rounding.
 

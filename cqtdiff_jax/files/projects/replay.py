@@ -45,6 +45,8 @@ class _Choices:
 
     def locate(self, source: Source, gaps: Gaps) -> Damage:
         """Only what changes. A gap that is left as it was may hold anything, NaN included."""
+        if getattr(source, "track", 0) != (track := self.project.recording.track):
+            raise InputError(f"the project is for audio track {track + 1} alone; pass --track {track + 1}")
         spots = [self.project.spots[number] for number in self.kept]
 
         def runs(channel: int | None) -> Runs:

@@ -16,8 +16,9 @@ from jaxtyping import Float
 from cqtdiff_jax.audio import Patch, Recording
 from cqtdiff_jax.audio.spool import read_patched
 from cqtdiff_jax.damage.locate import Damage, locate_damage
+from cqtdiff_jax.damage.runs import merge_runs
 from cqtdiff_jax.errors import InputError
-from cqtdiff_jax.files.projects.project import Repair, Spot, from_ranges
+from cqtdiff_jax.files.projects.project import NEAR_SECONDS, Repair, Spot, from_ranges
 from cqtdiff_jax.repair.repairer import Repairer
 from cqtdiff_jax.repair.tasks import Job
 
@@ -104,7 +105,12 @@ class TakeMaker:
         return dataclasses.replace(locate_damage(self._recording, gaps), warnings=())
 
     def _job(self, repair: Repair) -> Job[Recording]:
-        only = [self._spots[number][:2] for number in repair.spots]
+        # Neighbours go as one span, so that a thousand clicks are quick to look up.
+        reach = round(NEAR_SECONDS * self._recording.sample_rate)
+        spans = merge_runs(
+            np.array([self._spots[number][:2] for number in repair.spots]) + np.array([0, reach])
+        )
+        only = [(start, stop - reach) for start, stop in spans.tolist()]
         return Job(self._recording, self._damage(repair.damaged), repair.seed, repair.take, only=only)
 
     def _result(self, repair: Repair, job: Job) -> Made:
