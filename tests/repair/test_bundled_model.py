@@ -1,12 +1,18 @@
-"""Repairs from end to end, with the bundled model. All share one compiled program."""
+"""Repairs from end to end, with the bundled model. All share one compiled program.
 
+The autoregressive hints fill a gap fairly well by themselves, so a bound on a score must lie above what the
+model reaches with its weights zeroed.
+"""
+
+import jax
 import numpy as np
 import pytest
 import soundfile
 
-from cqtdiff_jax import inpaint, load_model
+from cqtdiff_jax import load_model
 from cqtdiff_jax.audio import read_audio, resample
 from cqtdiff_jax.cli.main import main
+from cqtdiff_jax.evaluation.metrics import lsd
 from cqtdiff_jax.files.demo import EXCERPT
 
 pytestmark = pytest.mark.filterwarnings("error:the fill at")
@@ -23,6 +29,16 @@ def orchestra():
     return read_audio(EXCERPT)[0][22050:88200]
 
 
+@pytest.fixture(scope="module")
+def small():
+    return load_model("small")
+
+
+@pytest.fixture(scope="module")
+def zeroed(small):
+    return jax.tree.map(np.zeros_like, small)
+
+
 def test_the_command_repairs_a_real_recording(orchestra, tmp_path):
     hole, damaged = slice(22050, 24255), orchestra.copy()
     damaged[hole] = 0
@@ -30,23 +46,28 @@ def test_the_command_repairs_a_real_recording(orchestra, tmp_path):
     assert main(["inpaint", str(tmp_path / "in.flac"), "-o", str(tmp_path / "out.flac")]) == 0
     repaired = soundfile.read(tmp_path / "out.flac")[0]
     np.testing.assert_array_equal(np.delete(repaired, hole, 0), np.delete(orchestra, hole, 0))
-    assert sdr(orchestra[hole], repaired[hole]) > 3
+    assert sdr(orchestra[hole], repaired[hole]) > 6  # 6.6 dB, and 5.3 dB with zeroed weights.
 
 
-def test_the_fill_follows_the_seed_and_not_the_level(orchestra):
-    mono, hole, model = orchestra[:, 0], slice(22050, 24255), load_model()
-    loud = inpaint(mono, 44100, [GAP], model=model)[hole]
-    assert sdr(loud, 1000 * inpaint(mono / 1000, 44100, [GAP], model=model)[hole]) > 40
-    assert sdr(loud, inpaint(mono, 44100, [GAP], model=model, seed=1)[hole]) < 40
+def test_the_network_brings_a_long_fill_nearer_to_the_true_spectrum(refill, orchestra, small, zeroed):
+    ours, without = (lsd(orchestra, refill(orchestra, 44100, [(0.5, 0.7)], model=m)) for m in (small, zeroed))
+    assert ours < 0.95 * without
+
+
+def test_the_fill_follows_the_seed_and_not_the_level(refill, orchestra, small):
+    mono, hole = orchestra[:, 0], slice(22050, 24255)
+    loud = refill(mono, 44100, [GAP], model=small)[hole]
+    assert sdr(loud, 1000 * refill(mono / 1000, 44100, [GAP], model=small)[hole]) > 40
+    assert sdr(loud, refill(mono, 44100, [GAP], model=small, seed=1)[hole]) < 40
 
 
 @pytest.mark.parametrize("rate", [8000, 96000])
-def test_other_rates_are_repaired_and_keep_the_band_above_the_models(orchestra, rate):
+def test_other_rates_are_repaired_and_keep_the_band_above_the_models(refill, orchestra, small, zeroed, rate):
     audio = resample(orchestra[:, 0], 44100, rate)
     audio += 1e-3 * np.random.default_rng(0).standard_normal(len(audio))
     hole = slice(round(GAP[0] * rate), round(GAP[1] * rate))
-    true, fill = audio[hole], inpaint(audio, rate, [GAP])[hole]
-    assert sdr(true, fill) > 3
+    true, fill, without = audio[hole], *(refill(audio, rate, [GAP], model=m)[hole] for m in (small, zeroed))
+    assert sdr(true, fill) > max(4, sdr(true, without) + 0.5)
     if rate > 44100:
         true_top, fill_top = (np.fft.rfft(x * np.hanning(len(x)))[len(x) // 4 :].std() for x in (true, fill))
         assert 20 * np.log10(fill_top / true_top) == pytest.approx(0, abs=5)

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterator
 
-from cqtdiff_jax.audio.reading import AUDIO_SUFFIXES
+from cqtdiff_jax.audio.reading import RECORDING_SUFFIXES
 from cqtdiff_jax.damage.lists import exports
 from cqtdiff_jax.damage.lists.cells import Column, parse_column
 from cqtdiff_jax.damage.lists.headerless import (
@@ -148,7 +148,7 @@ def _named_rows(lines: list[str], index: int, delimiter: str, columns: list[Colu
 
 def _refuse_recordings(line: int, names: list[str], cells: list[str]) -> None:
     for name, cell in zip(names, cells, strict=False):
-        if cell.lower().endswith(tuple(AUDIO_SUFFIXES)):
+        if cell.lower().endswith(tuple(RECORDING_SUFFIXES)):
             fix = "call it 'file', or remove it if every gap is in every recording"
             raise LineError(line, f"the column {name[:40]!r} seems to name recordings; {fix}")
 

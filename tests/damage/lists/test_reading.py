@@ -113,6 +113,7 @@ def test_an_empty_list_has_no_gaps_and_says_so(read, text):
         ("start,end,channel\n1,2,1.5\n", "line 2: '1.5' is not a channel"),
         ("file,start,end\na.wav,1,2\n,3,4\n", "line 3: the file is missing"),
         ("take,start,end\na.wav,1,2\n", "line 2: .*call it 'file'"),
+        ("take,start,end\na.MOV,1,2\n", "line 2: .*call it 'file'"),
         ('start,end,label\n1,2,"a\n3,4,b\n', "line 2: a quote"),
         ("1\t2\n\\\t500\t100\n", "line 1: the band"),
         (b"PK\3\4 zip", "save it as CSV"),
