@@ -150,7 +150,7 @@ def _encode_with_ffmpeg(file: _DeferringFile, encoding: Encoding, blocks: Blocks
     with av.open(file, "w", format="ipod", container_options={"movie_timescale": str(rate)}) as output:
         stream: Any = output.add_stream(codec, rate=rate, layout=layout, format=planes)
         if codec == "aac":
-            stream.bit_rate = round(_AAC_BITS_PER_SAMPLE * min(rate, 48000) * channels)
+            stream.codec_context.bit_rate = round(_AAC_BITS_PER_SAMPLE * min(rate, 48000) * channels)
         position = 0
         for block in blocks:
             samples = block.astype(np.float32) if codec == "aac" else sample_format.to_int32(block)

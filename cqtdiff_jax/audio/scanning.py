@@ -115,6 +115,9 @@ def _missing(
             problems.append(
                 "Ogg stamps only whole pages, so a hole may lie a page (about 1 s) from its place"
             )
+    elif decoder.track.container == "mpegts" and missing.any() and (positions < 0).any():
+        group = np.diff(np.cumsum(lengths)[positions >= 0], prepend=0).max(initial=0) / rate
+        problems.append(f"MPEG-TS stamps groups of packets, so a hole may lie {group:.2f} s after its place")
     check_limit(path, missing.sum() // rate, MAX_HOLE_SECONDS, "seconds of holes in its timestamps")
     return missing, problems
 

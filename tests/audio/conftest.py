@@ -73,7 +73,9 @@ def write_video():
                 own = []
                 for first in range(0, len(audio), 960):
                     samples = audio[first : first + 960].astype(np.float32).reshape(1, -1)
-                    frame = av.AudioFrame.from_ndarray(samples, format="flt", layout=sound.layout.name)
+                    frame = av.AudioFrame.from_ndarray(
+                        samples, format="flt", layout=sound.codec_context.layout.name
+                    )
                     frame.sample_rate, frame.pts = 48000, first + round(start * 48000)
                     own += sound.encode(frame)
                 for number, packet in enumerate(own + sound.encode(None)):
