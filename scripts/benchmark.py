@@ -17,6 +17,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import benchmark_donors
 import benchmark_repair
 import jax
 import jax.numpy as jnp
@@ -198,6 +199,8 @@ REPAIR_JOBS: dict[str, Callable[[argparse.Namespace], str]] = {
     "batch": lambda args: benchmark_repair.batch(args.files, args.baseline),
     "feeding": lambda args: benchmark_repair.feeding(args.files),
     "clicks": lambda args: benchmark_repair.clicks(args.music),
+    "search": lambda args: benchmark_donors.search(args.music),
+    "search-hour": lambda args: benchmark_donors.search_hour(args.music),
 }
 
 
@@ -209,7 +212,7 @@ def main() -> int:
     parser.add_argument("jobs", nargs="*", metavar="JOB", help=f"any of {', '.join(names)} (default: all)")
     parser.add_argument("--files", type=int, default=200, help="for batch and feeding (default: 200)")
     parser.add_argument("--baseline", type=Path, help="for batch: a checkout of another commit to time too")
-    parser.add_argument("--music", type=Path, help="for clicks: a recording (default: the demo's)")
+    parser.add_argument("--music", type=Path, help="for clicks and search: a recording (default: the demo's)")
     args = parser.parse_args()
     jobs = args.jobs or names
     if unknown := set(jobs) - set(names):

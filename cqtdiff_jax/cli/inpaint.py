@@ -57,6 +57,21 @@ def add_method_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("method").add_argument
     add("--method", default="diffusion", help="diffusion (the default), lpc, janssen, aspain or aspain-l")
     add("--seed", type=int, default=0, metavar="N", help="another seed gives another fill (default: 0)")
+    add(
+        "--no-search",
+        dest="search",
+        action="store_false",
+        help="fill each gap from its surroundings alone, not from similar passages elsewhere",
+    )
+    add(
+        "--reference",
+        dest="references",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="FILE",
+        help="search these recordings too, such as another take or a worse copy",
+    )
     add_model_arguments(parser)
 
 
@@ -78,15 +93,16 @@ def add_model_arguments(parser: argparse.ArgumentParser, default: str | None = "
 def repairer_from(args: argparse.Namespace) -> "Repairer":
     from cqtdiff_jax.repair import Repairer
 
-    names = ("method", "model", "variant", "steps", "dtype", "batch_size")
-    search = {name: getattr(args, name) for name in ("find", "close") if name in args}
-    return Repairer(**{name: getattr(args, name) for name in names}, **search)
+    names = ("method", "model", "variant", "steps", "dtype", "batch_size", "search", "references")
+    finding = {name: getattr(args, name) for name in ("find", "close") if name in args}
+    return Repairer(**{name: getattr(args, name) for name in names}, **finding)
 
 
 def run(args: argparse.Namespace) -> int:
     from cqtdiff_jax.files.outputs import Layout
 
-    layout = Layout(args.inputs, args.output, protected=[path for path in (args.gaps, args.project) if path])
+    protected = [Path(path) for path in (args.gaps, args.project, *args.references) if path]
+    layout = Layout(args.inputs, args.output, protected)
     repairer, gaps_for = repairer_from(args), _gaps_from(args, layout.files)
     if args.project:
         from cqtdiff_jax.files.projects.replay import replay_of
@@ -135,4 +151,6 @@ def _describe(outcome: "Outcome") -> str:
         )
         if some
     ]
+    if unmatched := sum(gap.get("unmatched", False) for gap in fills):
+        done.append(f"no donor for {unmatched} long gap{'s' * (unmatched > 1)}")
     return "; ".join(done) or "no gaps, so copied"

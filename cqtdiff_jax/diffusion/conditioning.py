@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from cqtdiff_jax.diffusion.checks import check_arguments, same_shape
 from cqtdiff_jax.diffusion.degradations import Degradation
 from cqtdiff_jax.diffusion.edm import Denoiser, Sigmas, Signals
+from cqtdiff_jax.diffusion.similarity import similarity
 from cqtdiff_jax.errors import InputError
 
 Conditioning = Callable[[Denoiser, Degradation, Array, ArrayLike], Denoiser]
@@ -68,6 +69,7 @@ CONDITIONINGS: dict[str, Conditioning] = {
     "consistency": consistency,
     "dps": dps,
     "pigdm": pigdm,
+    "similarity": similarity,
 }
 
 

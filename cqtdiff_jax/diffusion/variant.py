@@ -76,6 +76,7 @@ PRESETS: dict[str, Callable[[Sampling], dict[str, Any]]] = {
     "fast": lambda own: {"sampler": "dpmpp_2m", "churn": 0.0, "steps": (own.steps + 1) // 2},
     "thorough": lambda own: {"steps": 2 * own.steps},
     "paper": lambda own: {**dataclasses.asdict(Sampling()), "hints": False},
+    "similarity": lambda own: {"conditioning": "similarity"},
 }
 
 _STRENGTHS = ("churn", "xi", "temperature")  # These may be 0.

@@ -81,6 +81,7 @@ class Batch:
         self._settings |= repairer._restoration.settings()
         self._stamps = []
         if repairer.method == "diffusion":
+            self._settings |= {} if repairer.search else {"search": False}
             for name in ("model", "variant", "steps", "dtype"):
                 value = getattr(repairer, name)
                 if (name, value) == ("dtype", "auto"):  # Released ledgers hold the default as None.

@@ -1,12 +1,14 @@
 """What became of each file, for people and as JSON."""
 
+import bisect
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
 from cqtdiff_jax.atomic import refuse_existing, write_text
+from cqtdiff_jax.repair.donors.found import Found
 from cqtdiff_jax.repair.tasks import Job
 
 _HEADER = {"format": "cqtdiff-repair-report", "version": 1}
@@ -58,9 +60,23 @@ def describe_gaps(job: Job) -> list[dict[str, Any]]:
             "end_frame": stop,
             "channels": numbers,
             **more,
+            **_describe_donors(job.donors, start, sample_rate),
         }
         for start, stop, numbers, more in whole + boxes + cuts
     ]
+
+
+def _describe_donors(searched: Sequence[Found], start: int, sample_rate: int) -> dict[str, Any]:
+    """Where each donor of the gap at frame `start` has its stand-in. Nothing, if none were looked for."""
+    index = bisect.bisect_right(searched, start, key=lambda found: found.start) - 1
+    if index < 0 or start >= (found := searched[index]).stop:
+        return {}
+    later = (start - found.start) / sample_rate
+    donors = [
+        {"start": round(seconds + later, 6), "file": file, "fit": round(fit, 3)}
+        for seconds, file, fit in found.donors
+    ]
+    return {"donors": donors, "unmatched": found.unmatched}
 
 
 def check_report_path(path: Path, settings: dict[str, Any], overwrite: bool) -> None:

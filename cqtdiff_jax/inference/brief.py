@@ -20,6 +20,7 @@ class BriefOrModel:
     """Solves `Brief` windows itself, and hands all others to the solver that `load` gives."""
 
     brief_seconds = BRIEF_SECONDS
+    takes_donors = False
 
     def __init__(self, load: Callable[[], Solver]) -> None:
         self._load = load

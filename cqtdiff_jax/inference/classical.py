@@ -17,6 +17,7 @@ class ClassicalSolver:
     """`name` is one of `BASELINES` for gaps, or "sparse" for clipping."""
 
     brief_seconds = 0.0
+    takes_donors = False
 
     def __init__(self, name: str) -> None:
         self._name = name

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 from cqtdiff_jax.cores import on_all_cores
 from cqtdiff_jax.diffusion.variant import VariantLike
-from cqtdiff_jax.inference.problems import POSERS, Poser
+from cqtdiff_jax.inference.problems import POSERS, GapPoser, Poser
 from cqtdiff_jax.inference.runner import Runner
 from cqtdiff_jax.inference.windows import SURROUNDINGS_SECONDS, Geometry, Missing, Signal, Window
 from cqtdiff_jax.models.model import Model
@@ -26,7 +26,8 @@ class ModelSolver:
     ) -> None:
         self._model, self._choice, self._steps = model, variant, steps
         self._posers: dict[type, Poser] = {}
-        self._poser(expected)
+        poser = self._poser(expected)
+        self.takes_donors = isinstance(poser, GapPoser) and poser.takes_donors
         self._runner = Runner(model, batch_size)
         self.batch_size = self._runner.batch_size
         # Calls pass these in turn, so the host prepares one while the device samples the one before.

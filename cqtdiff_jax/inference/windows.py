@@ -24,6 +24,8 @@ class Missing(NamedTuple):
     """Gaps. The window is zero where it is not known."""
 
     known: Mask
+    donor: Signal | None = None
+    """A similar passage, aligned with the window, for a solver that `takes_donors`."""
 
 
 class Brief(NamedTuple):
@@ -104,6 +106,10 @@ class Solver(Protocol):
     @property
     def brief_seconds(self) -> float:
         """Gaps of up to this length should come first, as `Brief`, and many to a window. It may be 0."""
+
+    @property
+    def takes_donors(self) -> bool:
+        """Whether it guides the fill with a window's donor. If not, donors are blended in afterwards."""
 
     def geometry(self, sample_rate: int) -> Geometry: ...
 

@@ -31,8 +31,10 @@ class _Link(NamedTuple):
     gain: float
 
 
-def fill_channels(audio: Channels, known: Masks, start: int, stop: int, site: Site) -> Task[Channels]:
-    """Fill what is unknown from `start` to `stop`."""
+def fill_channels(
+    audio: Channels, known: Masks, start: int, stop: int, site: Site, donor: Channels | None = None
+) -> Task[Channels]:
+    """Fill what is unknown from `start` to `stop`. A `donor` is passed on to the solver."""
     audio, known = np.where(known, audio, 0.0), known.copy()
     near = site.surroundings(start, stop)
     _share_between_copies(audio[:, near], known[:, near])
@@ -49,12 +51,14 @@ def fill_channels(audio: Channels, known: Masks, start: int, stop: int, site: Si
 
     def remainder(channel: int) -> Task[Signal]:
         samples, usable, link = audio[channel], known[channel], links[channel]
+        guide = None if donor is None else donor[channel]
         if link is not None:
             if link.unexplained < _NEGLIGIBLE_POWER:
                 return np.zeros_like(samples)
             samples = samples - link.gain * audio[link.partner]
+            guide = None if donor is None else donor[channel] - link.gain * donor[link.partner]
             usable = usable & (known[link.partner] | wanted[link.partner])
-        return (yield from fill_signal(samples, usable, wanted[channel], site.in_channel(channel)))
+        return (yield from fill_signal(samples, usable, wanted[channel], site.in_channel(channel), guide))
 
     # Channels with the same gaps are filled in one round; others may need those fills as context.
     for _, same_gaps in itertools.groupby(links, key=lambda channel: wanted[channel, start:stop].tobytes()):

@@ -15,6 +15,8 @@ from cqtdiff_jax.damage.locate import Damage, box_runs, locate_damage, with_boxe
 from cqtdiff_jax.damage.runs import Runs
 from cqtdiff_jax.inference.windows import Boxed, Geometry, Mask, Missing, Signal, Solver
 from cqtdiff_jax.repair.brief_gaps import brief_runs, fill_brief_gaps, without_runs
+from cqtdiff_jax.repair.donors.library import Library
+from cqtdiff_jax.repair.donors.search import Search
 from cqtdiff_jax.repair.patched import Patched
 from cqtdiff_jax.repair.stretches import fill_stretches
 from cqtdiff_jax.repair.tasks import Gaps, Job, Part, Plan
@@ -33,9 +35,12 @@ class Inpainting:
     """The kinds to search for besides dropouts, as `parse_find` gives them."""
     close: bool = False
     """Whether gaps whose sides join are taken out."""
+    library: Library | None = None
+    """Where donors come from. None fills each gap from its own surroundings."""
 
     def settings(self) -> dict[str, Any]:
-        return {name: value for name, value in (("find", list(self.find)), ("close", self.close)) if value}
+        asked = {name: value for name, value in (("find", list(self.find)), ("close", self.close)) if value}
+        return asked | (self.library.settings() if self.library else {})
 
     def locate(self, source: Source, gaps: Gaps) -> Damage:
         return close_gaps(source, locate_damage(source, gaps, self.find), self.close)
@@ -53,7 +58,8 @@ class Inpainting:
         if job.only is not None and taken:  # The window of a box needs the gaps in it filled.
             runs, reach = runs[[job.wants(*run) for run in runs.tolist()]], solver.geometry(rate).length or 0
             job.only = [*job.only, *((start - reach, stop + reach) for start, stop in runs.tolist())]
-        yield from _fill_gaps(job, missing, solver)
+        search = self.library and self.library.search_for(job, solver.takes_donors)
+        yield from _fill_gaps(job, missing, solver, search)
         job.patches.sort(key=lambda patch: patch.start)
         if as_gaps:
             job.patches = [_narrowed(patch, job, as_gaps) for patch in job.patches]
@@ -61,14 +67,14 @@ class Inpainting:
             yield _restore_boxes(job, taken, runs, solver.geometry(rate))
 
 
-def _fill_gaps(job: Job, damage: Damage, solver: Solver) -> Plan:
+def _fill_gaps(job: Job, damage: Damage, solver: Solver, search: Search | None) -> Plan:
     brief = brief_runs(job, damage.anywhere, solver.brief_seconds)
     if brief.any():
         yield fill_brief_gaps(job, damage, brief)
         # The new job shares the first one's lists.
         job, damage = replace(job, source=Patched(job.source, job.patches)), without_runs(damage, brief)
     if any(job.wants(start, stop) for start, stop in damage.anywhere.tolist()):
-        yield fill_stretches(job, damage, solver.geometry(job.source.sample_rate))
+        yield fill_stretches(job, damage, solver.geometry(job.source.sample_rate), search)
 
 
 def _restore_boxes(job: Job, boxes: Sequence[Box], runs: Runs, geometry: Geometry) -> Iterator[Part]:

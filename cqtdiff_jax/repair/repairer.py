@@ -6,7 +6,7 @@ import numbers
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import numpy as np
@@ -20,6 +20,7 @@ from cqtdiff_jax.inference.brief import BriefOrModel
 from cqtdiff_jax.inference.classical import ClassicalSolver
 from cqtdiff_jax.inference.windows import Solver
 from cqtdiff_jax.repair.declipping import Declipping
+from cqtdiff_jax.repair.donors.library import Library, Reference
 from cqtdiff_jax.repair.engine import Engine
 from cqtdiff_jax.repair.inpainting import Inpainting
 from cqtdiff_jax.repair.tasks import AnySource, Gaps, Job, Restoration
@@ -46,6 +47,8 @@ class Repairer:
         batch_size: Windows that are sampled at once, over all local devices. None chooses.
         find: Damage to search for besides dropouts: "clicks", "repeats", "splices", "dips", or "all".
         close: Take a gap out, instead of filling it, if its two sides join.
+        search: Whether the diffusion method fills gaps from similar passages elsewhere in the recording.
+        references: Other recordings to search as well: files, or (audio, sample_rate) pairs.
     """
 
     METHODS: ClassVar[Sequence[str]] = Inpainting.METHODS
@@ -59,6 +62,8 @@ class Repairer:
     batch_size: int | None = None
     find: Find = None
     close: bool = False
+    search: bool = True
+    references: Sequence[Reference] = ()
     _restoration: Restoration = field(default=Inpainting(), repr=False)
 
     def __post_init__(self) -> None:
@@ -73,6 +78,14 @@ class Repairer:
         for name, value in {"the batch size": self.batch_size, "the number of steps": self.steps}.items():
             if value is not None:
                 check_whole_number(name, value, least=1)
+        library, searches = Library(self.references), self.search and self.method == "diffusion"
+        if len(self.references) and not searches:
+            raise InputError(
+                "references need the diffusion method and its search; leave out one or the other"
+            )
+        if isinstance(self._restoration, Inpainting):
+            restoration = replace(self._restoration, library=library if searches else None)
+            object.__setattr__(self, "_restoration", restoration)
 
     @functools.cached_property
     def _solver(self) -> Solver:
@@ -137,6 +150,8 @@ def inpaint(
     batch_size: int | None = None,
     find: Find = None,
     close: bool = False,
+    search: bool = True,
+    references: Sequence[Reference] = (),
 ) -> np.ndarray:
     """Return a copy of `audio` with its gaps filled. No other sample changes.
 
@@ -154,12 +169,21 @@ def inpaint(
         find: More damage to search for and repair: "clicks", "repeats", "splices", "dips", several of
             them, or "all". It adds to `gaps`, whether those are given or detected.
         close: Take a gap out, instead of filling it, if its two sides join. The result is then shorter.
+        search: Whether to fill gaps from similar passages elsewhere in `audio`, which can bring wrong words.
+        references: Other recordings to search as well: files, or (audio, sample_rate) pairs.
 
     Raises:
         InputError: The audio, a gap or a setting is wrong. The message says how to mend it.
     """
     repairer = Repairer(
-        method=method, model=model, variant=variant, batch_size=batch_size, find=find, close=close
+        method=method,
+        model=model,
+        variant=variant,
+        batch_size=batch_size,
+        find=find,
+        close=close,
+        search=search,
+        references=references,
     )
     (repaired,) = repairer.repair_arrays([(audio, sample_rate, gaps, seed)])
     return repaired

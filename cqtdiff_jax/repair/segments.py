@@ -11,7 +11,9 @@ KEPT_SHARE = 0.75
 """How much of `max_gap` a segment keeps. The rest is furthest from any context, and is filled again."""
 
 
-def fill_signal(samples: Signal, known: Mask, wanted: Mask, site: Site) -> Task[Signal]:
+def fill_signal(
+    samples: Signal, known: Mask, wanted: Mask, site: Site, donor: Signal | None = None
+) -> Task[Signal]:
     """Fill the `wanted` samples. Other unknown samples belong to other stretches, and stay zero."""
     signal, settled, left_to_fill = np.where(known, samples, 0.0), known.copy(), wanted.copy()
     while left_to_fill.any():
@@ -19,7 +21,7 @@ def fill_signal(samples: Signal, known: Mask, wanted: Mask, site: Site) -> Task[
         fills = yield [
             Window(
                 signal[window].copy(),
-                Missing(settled[window].copy()),
+                Missing(settled[window].copy(), None if donor is None else donor[window]),
                 site.sample_rate,
                 site.seed(kept.start),
             )

@@ -1,5 +1,6 @@
 """Which gaps are filled together. That follows from the gaps alone, so no result depends on batches."""
 
+import bisect
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,7 +11,10 @@ from cqtdiff_jax.audio import Patch
 from cqtdiff_jax.damage.locate import Damage
 from cqtdiff_jax.damage.runs import Runs, runs_within
 from cqtdiff_jax.inference.windows import SURROUNDINGS_SECONDS, Geometry
-from cqtdiff_jax.repair.channels import fill_channels
+from cqtdiff_jax.repair.channels import Channels, Masks, fill_channels
+from cqtdiff_jax.repair.donors.alignment import Passage
+from cqtdiff_jax.repair.donors.blend import blend_channels
+from cqtdiff_jax.repair.donors.search import Search
 from cqtdiff_jax.repair.segments import KEPT_SHARE
 from cqtdiff_jax.repair.tasks import Job, Part, Site, Task
 
@@ -44,27 +48,53 @@ def plan_stretches(runs: Runs, geometry: Geometry) -> list[Stretch]:
     return stretches
 
 
-def fill_stretches(job: Job, damage: Damage, geometry: Geometry) -> Iterator[Part]:
-    """A part for each stretch of the gaps in `damage`. Each adds its patches to the job."""
+def fill_stretches(
+    job: Job, damage: Damage, geometry: Geometry, search: Search | None = None
+) -> Iterator[Part]:
+    """A part for each stretch of the gaps in `damage`. Each adds its patches and donors to the job."""
     source = job.source
     reach = max(geometry.length or geometry.context, round(SURROUNDINGS_SECONDS * source.sample_rate))
     for stretch in plan_stretches(damage.anywhere, geometry):
+        if not job.wants(stretch.start, stretch.stop):
+            continue
         first, last = max(stretch.start - reach, 0), min(stretch.stop + reach, source.frames)
         extent = stretch.stop - stretch.start
         segments = 1 if geometry.fits(extent, stretch.missing) else extent / (KEPT_SHARE * geometry.max_gap)
         yield Part(
-            _fill_stretch(job, damage, stretch, last, job.site(geometry, first)),
+            _fill_stretch(job, damage, stretch, last, job.site(geometry, first), search),
             samples=(last - first) * source.channels,
             windows=math.ceil(segments) * source.channels,
             work=len(runs_within(damage.anywhere, stretch.start, stretch.stop)),
         )
 
 
-def _fill_stretch(job: Job, damage: Damage, stretch: Stretch, last: int, site: Site) -> Task[None]:
-    first = site.offset
-    audio, known = job.source.read(first, last), damage.known(first, last)
-    by_channel = np.ascontiguousarray(audio.T), np.ascontiguousarray(known.T)
-    filled = yield from fill_channels(*by_channel, stretch.start - first, stretch.stop - first, site)
+def _fill_stretch(
+    job: Job, damage: Damage, stretch: Stretch, last: int, site: Site, search: Search | None
+) -> Task[None]:
+    first, gap = site.offset, slice(stretch.start - site.offset, stretch.stop - site.offset)
+    audio, known = (
+        np.ascontiguousarray(x.T) for x in (job.source.read(first, last), damage.known(first, last))
+    )
+    guide = None
+    if search is not None and search.guides:
+        guide = next((passage.audio for passage in _donors(job, search, audio, known, first, gap)), None)
+    filled = yield from fill_channels(audio, known, gap.start, gap.stop, site, guide)
+    # Donors for the blend are read only now, so that the gaps that wait for the solver hold none.
+    if (
+        search is not None
+        and not search.guides
+        and (donors := _donors(job, search, audio, known, first, gap))
+    ):
+        wanted = np.zeros_like(known)
+        wanted[:, gap] = ~known[:, gap]
+        filled = blend_channels(filled, known, wanted, donors, site.sample_rate, insist=job.take > 0)
     for start, stop in runs_within(damage.anywhere, stretch.start, stretch.stop).tolist():
         run = slice(start - first, stop - first)
-        job.patches.append(Patch(start, filled[:, run].T.copy(), ~known[run]))
+        job.patches.append(Patch(start, filled[:, run].T.copy(), ~known[:, run].T))
+
+
+def _donors(job: Job, search: Search, audio: Channels, known: Masks, first: int, gap: slice) -> list[Passage]:
+    found, passages = search.run(audio, known.all(0), first, gap)
+    if found is not None:
+        bisect.insort(job.donors, found)
+    return passages

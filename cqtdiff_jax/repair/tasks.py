@@ -13,6 +13,7 @@ from cqtdiff_jax.audio import Patch
 from cqtdiff_jax.audio.sources import Source
 from cqtdiff_jax.damage.locate import Damage
 from cqtdiff_jax.inference.windows import SURROUNDINGS_SECONDS, Geometry, Signal, Solver, Window
+from cqtdiff_jax.repair.donors.found import Found
 
 AnySource = TypeVar("AnySource", bound=Source)
 Result = TypeVar("Result")
@@ -52,6 +53,8 @@ class Job(Generic[AnySource]):
     """Runs of frames that the output leaves out."""
     only: Sequence[tuple[int, int]] | None = None
     """Damage outside these spans of frames need not be filled. It is still no context, and no donor."""
+    donors: list[Found] = field(default_factory=list)
+    """For each stretch of gaps that was searched for, in order of time."""
 
     def wants(self, start: int, stop: int) -> bool:
         return self.only is None or any(first < stop and start < last for first, last in self.only)

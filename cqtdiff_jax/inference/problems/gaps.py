@@ -8,7 +8,9 @@ from cqtdiff_jax.audio import resample
 from cqtdiff_jax.baselines import BASELINES
 from cqtdiff_jax.baselines.noise import missing_noise
 from cqtdiff_jax.baselines.runs import find_runs
+from cqtdiff_jax.cqt.transform import h_post_on_host
 from cqtdiff_jax.diffusion.degradations import time_mask
+from cqtdiff_jax.diffusion.similarity import similarity
 from cqtdiff_jax.inference.problems.poser import Posed, Poser, fit
 from cqtdiff_jax.inference.windows import Missing, Signal, Window
 
@@ -17,6 +19,11 @@ _RESAMPLER_PASSBAND = 0.91  # Of the lower rate's Nyquist frequency.
 
 class GapPoser(Poser):
     degradation = staticmethod(time_mask)
+
+    @property
+    def takes_donors(self) -> bool:
+        """A hinted model has its own, equalised domain, and leaves donors to the blend."""
+        return self.variant.conditioning is similarity and self.parametrisation.defaults.without_hints is None
 
     def pose(self, window: Window) -> Posed:
         assert isinstance(window.observation, Missing)
@@ -42,4 +49,8 @@ class GapPoser(Poser):
 
         mask = kept.astype(np.float32)
         y = mask * view.signal.astype(np.float32)
+        if window.observation.donor is not None and self.takes_donors:
+            joined = np.where(heard, window.samples, window.observation.donor)
+            donor = h_post_on_host(self.config.frame, self.to_model(joined, window))
+            y += (1 - mask) * (donor / (self.parametrisation.level(donor[known]) or 1.0)).astype(np.float32)
         return Posed(self.problem(window, y, (mask,), view.signal, view.hints), finish)

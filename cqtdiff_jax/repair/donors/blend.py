@@ -1,0 +1,108 @@
+"""Joining the model's fill of a gap with its donors. All channels follow one recipe, so the image holds."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Bool
+
+from cqtdiff_jax.audio.fades import rise
+from cqtdiff_jax.damage.runs import runs_of
+from cqtdiff_jax.repair.donors.alignment import Channels, Mask, Passage
+from cqtdiff_jax.repair.donors.bands import frame_size, framed, spectra
+from cqtdiff_jax.repair.donors.candidates import Candidates, Cells, signal_of
+from cqtdiff_jax.repair.donors.evidence import Evidence, gather
+from cqtdiff_jax.repair.donors.weigher import Recipe, trained_weights, weigh
+
+_EDGE_SECONDS = 0.004  # The model's fill joins the known audio without a click, so the edges stay its own.
+_ROUNDS = 3
+_MOST_CORRECTION = 2.0
+_FRAMES_AT_ONCE = 32
+_NEGLIGIBLE_POWER = 1e-6
+_TINY = 1e-20
+
+Masks = Bool[np.ndarray, "_channels _frames"]
+
+
+def blend_channels(
+    fill: Channels, known: Masks, wanted: Masks, passages: Sequence[Passage], rate: int, insist: bool
+) -> Channels:
+    """`fill` with the donors blended in where it is `wanted`.
+
+    What intact channels tell of a damaged one is better than any donor, so only the remainder is blended.
+    """
+    result, groups = fill.copy(), dict[bytes, list[int]]()
+    for channel in np.flatnonzero(wanted.any(1)).tolist():
+        groups.setdefault(wanted[channel].tobytes(), []).append(channel)
+    for channels in groups.values():
+        gap = wanted[channels[0]]
+        partners = np.flatnonzero(known[:, gap].all(1)).tolist()
+        heard = known[channels + partners].all(0)
+        if not heard.any():
+            continue
+        centred = (fill - fill[:, heard].mean(1, keepdims=True)) * (heard | gap)
+        rows = np.eye(len(fill))[channels]
+        if partners:
+            rows[:, partners] = -np.linalg.lstsq(
+                centred[partners][:, heard].T, centred[channels][:, heard].T
+            )[0].T
+        rest = rows @ centred
+        scale = float(np.sqrt(np.mean(rest[:, heard] ** 2)))
+        if scale**2 > _NEGLIGIBLE_POWER * np.mean(centred[channels][:, heard] ** 2):
+            rows = (rows / scale).astype(np.float32)
+            donors = [passage._replace(audio=rows @ passage.audio) for passage in passages]
+            result[channels] += scale * _change(rest / scale, heard, gap, donors, rate, insist)
+    return result
+
+
+def _change(
+    fill: Channels, known: Mask, wanted: Mask, passages: Sequence[Passage], rate: int, insist: bool
+) -> Channels:
+    candidates = Candidates.of(fill, known, wanted, passages, rate)
+    if candidates is None:
+        return np.zeros(fill.shape)
+    evidence, unit = gather(candidates)
+    blocks = range(0, len(candidates.inside), _FRAMES_AT_ONCE)
+    parts = [Evidence(*(part[first : first + _FRAMES_AT_ONCE] for part in evidence)) for first in blocks]
+    recipes = [weigh(trained_weights(), part, insist) for part in parts]
+    recipe = Recipe(*map(np.concatenate, zip(*recipes, strict=True)))
+    return synthesise(candidates, recipe._replace(power=recipe.power * unit), fill, wanted)
+
+
+def synthesise(c: Candidates, recipe: Recipe, fill: Channels, wanted: Mask) -> Channels:
+    """What has to be added to `fill`, so that it follows the recipe."""
+    size, fade = frame_size(c.sample_rate), np.zeros(len(wanted))
+    for start, stop in runs_of(wanted).tolist():
+        depth = np.minimum(np.arange(stop - start), np.arange(stop - start)[::-1])
+        fade[start:stop] = rise(depth / (_EDGE_SECONDS * c.sample_rate))
+    first = (c.inside[0] - 4) * size // 4  # The sample at which the first frame starts.
+    span = slice(max(first, 0), min((c.inside[-1]) * size // 4, len(wanted)))
+
+    def by_bin(gains: np.ndarray) -> np.ndarray:
+        return gains.astype(np.float32) @ c.shares.T
+
+    def change_to(cells: Cells) -> Channels:
+        whole = np.zeros((len(cells), c.inside[-1] - c.inside[0] + 5, cells.shape[2]), np.complex64)
+        whole[:, c.inside - c.inside[0] + 4] = cells - c.model
+        change = np.zeros(fill.shape)
+        for channel, frames in enumerate(whole):
+            change[channel, span] = signal_of(frames, size, span.stop - first)[span.start - first :]
+        return change * fade
+
+    sure = by_bin(recipe.model) * c.model + by_bin(recipe.coherent) * c.coherent
+    sure_power = c.overlap(sure, sure)
+    sure *= by_bin(np.sqrt(np.minimum(recipe.power / (sure_power + _TINY), 1)))
+    rest = sum(
+        by_bin(np.sqrt(share)) * donor
+        for share, donor in zip(np.moveaxis(recipe.shares, -1, 0), c.donors, strict=True)
+    )
+    lacking = np.maximum(recipe.power - sure_power, 0)
+    rest = rest * by_bin(np.sqrt(lacking / (c.overlap(rest, rest) + _TINY)))
+    cells = sure + rest
+    # Signals that are out of phase cancel here and add up there, so the powers are set again, a few times.
+    for _ in range(_ROUNDS):
+        cells = cells * by_bin(
+            np.sqrt(recipe.power / (c.overlap(cells, cells) + _TINY)).clip(max=_MOST_CORRECTION)
+        )
+        change = change_to(cells)
+        cells = spectra(framed(fill + change, size)[:, c.inside])
+    return change
