@@ -68,13 +68,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_protocol_arguments(
         parser, "evaluation", "all four baselines and the bundled model", "25 50 ... 300", 60
     )
+    group = parser.add_argument_group("the search for donors")
+    group.add_argument(
+        "--whole-pieces",
+        action="store_true",
+        help="cut one gap per excerpt (default: 100 300 1000 2000 ms); systems get the whole recording",
+    )
+    group.add_argument("--no-search", dest="search", action="store_false", help="run the models without it")
     group = parser.add_argument_group("report")
     group.add_argument(
         "--metric",
         action="append",
         default=[],
         metavar="NAME",
-        help="lsd, sdr, odg, mos or fad; repeat for several (default: all)",
+        help="lsd, sdr, odg, mos, onsets or fad; repeat for several (default: all)",
     )
     group.add_argument(
         "--embedding", default="whisper-tiny", metavar="NAME_OR_PATH", help="for FAD (default: whisper-tiny)"
@@ -97,6 +104,8 @@ def run(args: argparse.Namespace) -> None:
         metrics=args.metric,
         embedding=args.embedding,
         examples=args.examples,
+        whole_pieces=args.whole_pieces,
+        search=args.search,
         **protocol_options(args),
     )
     print(evaluation.markdown, end="")

@@ -13,9 +13,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="replace the CSV file if it exists")
     add("--quiet", action="store_true", help="show no progress")
 
-    add = parser.add_argument_group("gaps, for SDR (where the files differ, if none are given)").add_argument
+    add = parser.add_argument_group(
+        "gaps, for SDR and onsets (where the files differ, if none are given)"
+    ).add_argument
     add(
-        "--gap", nargs=2, type=float, action="append", metavar=("START", "END"), help="in seconds; repeatable"
+        "--gap",
+        nargs=2,
+        action="append",
+        metavar=("START", "END"),
+        help="as 83.25 (seconds), 1:23.250, 83250ms or 3996000samples; repeatable",
     )
     add("--gaps", type=Path, metavar="FILE", help="a list of gaps, as `cqtdiff inpaint` takes")
 
@@ -24,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--metric",
         action="append",
         metavar="NAME",
-        help="lsd, sdr, odg, mos or fad; repeat for several (default: all, but fad only for folders)",
+        help="lsd, sdr, odg, mos, onsets or fad; repeat for several (default: all, but fad only for folders)",
     )
     add(
         "--embedding",
@@ -35,6 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from cqtdiff_jax.atomic import refuse_existing
+    from cqtdiff_jax.damage.lists.typed import typed_gaps
     from cqtdiff_jax.errors import InputError
     from cqtdiff_jax.evaluation.score import score
 
@@ -46,7 +53,7 @@ def run(args: argparse.Namespace) -> None:
     scores = score(
         args.reference,
         args.restored,
-        gaps=args.gap or (),
+        gaps=typed_gaps(args.gap or []).for_file(args.reference),
         gap_list=args.gaps,
         metrics=args.metric or (),
         embedding=args.embedding,

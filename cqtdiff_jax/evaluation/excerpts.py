@@ -32,16 +32,14 @@ def stable_seed(*parts: object) -> int:
     return int.from_bytes(hashlib.sha256(ascii(parts).encode()).digest()[:4], "little")
 
 
-def check_gap_lengths(gaps_ms: Iterable[float]) -> list[float]:
+def check_gap_lengths(gaps_ms: Iterable[float], longest_ms: float = _LONGEST_GAP_MS) -> list[float]:
     """The distinct gap lengths, shortest first."""
     lengths = sorted({round(float(gap_ms), 2) for gap_ms in gaps_ms})
     if not lengths:
         raise InputError("no gap lengths were given; name some in milliseconds, as in --gap-ms 50 100")
     for gap_ms in lengths:
-        if not 1 <= gap_ms <= _LONGEST_GAP_MS:
-            raise InputError(
-                f"cannot cut four gaps of {gap_ms:g} ms; give --gap-ms from 1 to {_LONGEST_GAP_MS}"
-            )
+        if not 1 <= gap_ms <= longest_ms:
+            raise InputError(f"cannot cut gaps of {gap_ms:g} ms; give --gap-ms from 1 to {longest_ms}")
     return lengths
 
 
@@ -53,8 +51,12 @@ def gap_spans(gap_ms: float) -> list[tuple[int, int]]:
 
 
 def gap_mask(gap_ms: float) -> Bool[np.ndarray, " length"]:
+    return _mask(gap_spans(gap_ms))
+
+
+def _mask(spans: Iterable[tuple[int, int]]) -> Bool[np.ndarray, " length"]:
     in_gap = np.zeros(LENGTH, bool)
-    for start, stop in gap_spans(gap_ms):
+    for start, stop in spans:
         in_gap[start:stop] = True
     return in_gap
 
@@ -73,7 +75,21 @@ class Excerpt:
         return self.samples.astype(np.float64)
 
     def damaged(self, gap_ms: float) -> Float[np.ndarray, " length"]:
-        return np.where(gap_mask(gap_ms), 0.0, self.reference())
+        return np.where(self.mask(gap_ms), 0.0, self.reference())
+
+    def spans(self, gap_ms: float) -> list[tuple[int, int]]:
+        return gap_spans(gap_ms)
+
+    def mask(self, gap_ms: float) -> Bool[np.ndarray, " length"]:
+        return _mask(self.spans(gap_ms))
+
+    def scored(self, gap_ms: float) -> slice:
+        """The part that the metrics see."""
+        return slice(None)
+
+    def given(self, gap_ms: float) -> tuple[Float[np.ndarray, " _frames"], int]:
+        """All that a system sees, and the frame at which the excerpt starts in that."""
+        return self.damaged(gap_ms), 0
 
 
 def _recordings(folder: Path) -> list[Path]:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from cqtdiff_jax.atomic import write_text
-from cqtdiff_jax.evaluation.excerpts import SAMPLE_RATE, Excerpt, gap_spans
+from cqtdiff_jax.evaluation.excerpts import SAMPLE_RATE, Excerpt
 from cqtdiff_jax.evaluation.fingerprints import fingerprint
 from cqtdiff_jax.evaluation.playback import write_at_one_level
 from cqtdiff_jax.evaluation.results import Results
@@ -66,7 +66,7 @@ def _example(results: Results, excerpt: Excerpt, gap_ms: float, is_open: bool) -
     paths = [folder / f"{index}.flac" for index in range(len(signals))]
     if not all(path.exists() for path in (*paths, folder / "spectrograms.jpg")):
         write_at_one_level(paths, signals, "PCM_16")
-        gaps = [(start / SAMPLE_RATE, stop / SAMPLE_RATE) for start, stop in gap_spans(gap_ms)]
+        gaps = [(start / SAMPLE_RATE, stop / SAMPLE_RATE) for start, stop in excerpt.spans(gap_ms)]
         versions = {
             f"{n}. {title}": signal for n, (title, signal) in enumerate(zip(titles, signals, strict=True), 1)
         }

@@ -1,5 +1,6 @@
 """The paper's evaluation from end to end: cut gaps, fill them, score the fills, report."""
 
+import dataclasses
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import NamedTuple
 from cqtdiff_jax.atomic import write_text
 from cqtdiff_jax.baselines import BASELINES
 from cqtdiff_jax.errors import InputError
+from cqtdiff_jax.evaluation import pieces
 from cqtdiff_jax.evaluation.curves import draw_curves
 from cqtdiff_jax.evaluation.excerpts import NO_GAPS, Excerpt, check_gap_lengths, choose_excerpts
 from cqtdiff_jax.evaluation.filling import fill_missing, items_of
@@ -17,6 +19,7 @@ from cqtdiff_jax.evaluation.scoring import Scorer
 from cqtdiff_jax.evaluation.store import Store, refuse_mixed_folders
 from cqtdiff_jax.evaluation.systems import SILENCE, Location, System, choose_systems
 from cqtdiff_jax.evaluation.tables import escape_markdown, write_csv
+from cqtdiff_jax.repair.donors.found import SHORTEST_GAP_SECONDS
 
 _PAPER_GAPS_MS = tuple(range(25, 301, 25))
 
@@ -47,6 +50,8 @@ def evaluate(
     examples: int = 4,
     overwrite: bool = False,
     progress: bool = False,
+    whole_pieces: bool = False,
+    search: bool = True,
 ) -> Evaluation:
     """Evaluate systems on the recordings in `folder`, computing only what `output` does not hold yet.
 
@@ -57,17 +62,28 @@ def evaluate(
         raise InputError(f"cannot use {excerpts} excerpts; give --excerpts 1 or more")
     if examples < 0:
         raise InputError(f"cannot show {examples} examples; give --examples 0 or more")
-    lengths = check_gap_lengths(_PAPER_GAPS_MS if gaps_ms is None else gaps_ms)
+    if whole_pieces:
+        lengths = check_gap_lengths(pieces.GAPS_MS if gaps_ms is None else gaps_ms, pieces.LONGEST_GAP_MS)
+    else:
+        lengths = check_gap_lengths(_PAPER_GAPS_MS if gaps_ms is None else gaps_ms)
     refuse_mixed_folders(Path(folder), Path(output))
     chosen = choose_excerpts(Path(folder), excerpts, seed)
     if not (methods or models or variants):
         methods = (*BASELINES, "diffusion")
-    systems = choose_systems(methods, models, variants, steps, batch_size)
+    # Gaps that are too short for the search get the same fills without it, and those may be stored already.
+    search = search and lengths[-1] >= 1000 * SHORTEST_GAP_SECONDS - 1
+    systems = choose_systems(methods, models, variants, steps, batch_size, search)
     gaps = systems[0] is SILENCE
+    if not gaps and whole_pieces:
+        raise InputError(
+            "the variant has a degradation of its own, in place of gaps; leave out --whole-pieces"
+        )
     if not gaps and gaps_ms is not None:
         raise InputError("the variant has a degradation of its own, in place of gaps; leave out --gap-ms")
     gaps_ms = lengths if gaps else [NO_GAPS]
     scorer = Scorer(metrics, embedding, gaps)
+    if whole_pieces:
+        chosen = pieces.in_their_pieces(Path(folder), chosen)
     store = Store(Path(output), seed)
     store.claim("evaluate", chosen, systems, overwrite)
 
@@ -100,6 +116,7 @@ def _with_earlier_systems(
     found = {system.id: system for system in systems}
     for system in store.systems():
         if system.id in found:
+            found[system.id] = dataclasses.replace(found[system.id], name=system.name)
             continue
         if all(map(store.has_fill, items_of(system, gaps_ms, excerpts))):
             found[system.id] = system
@@ -137,6 +154,8 @@ def _report(results: Results, caveats: Sequence[str], examples: int, show_progre
     draw_curves(folder / "curves.png", results)
     recordings = len({excerpt.file for excerpt in excerpts})
     damage = "four gaps in each" if results.has_gaps else "each degraded as the variant says"
+    if isinstance(excerpts[0], pieces.PieceExcerpt):
+        damage = "one gap in each, filled within the whole recording and scored with 0.5 s on each side"
     notes = [
         f"Excerpts: {len(excerpts)} of 4.17 s from {recordings} recording{'s' * (recordings > 1)}, "
         f"{damage}, seed {results.store.seed}. ± is half the 95% confidence interval over excerpts.",

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
 import re
 import statistics
@@ -19,7 +20,7 @@ from cqtdiff_jax.damage.lists.reading import read_gap_list
 from cqtdiff_jax.damage.locate import Damage, locate_damage
 from cqtdiff_jax.damage.runs import runs_of
 from cqtdiff_jax.errors import InputError
-from cqtdiff_jax.evaluation.metrics import fad, gap_sdr, load_embedding, lsd, mos, odg
+from cqtdiff_jax.evaluation.metrics import fad, gap_sdr, load_embedding, lsd, mos, odg, onset_correlation
 from cqtdiff_jax.evaluation.metrics.embeddings import Embed
 from cqtdiff_jax.evaluation.metrics.opinion import require_zimtohrli
 from cqtdiff_jax.evaluation.metrics.signals import Audio, as_pair
@@ -28,7 +29,13 @@ from cqtdiff_jax.progress import Progress
 
 Location = str | os.PathLike[str]
 
-_TITLES = {"lsd": "LSD", "sdr": "Gap SDR (dB)", "odg": "ODG (open PEMO-Q)", "mos": "MOS (Zimtohrli)"}
+_TITLES = {
+    "lsd": "LSD",
+    "sdr": "Gap SDR (dB)",
+    "odg": "ODG (open PEMO-Q)",
+    "mos": "MOS (Zimtohrli)",
+    "onsets": "Onsets",
+}
 _CHANCE_MATCH_SECONDS = 0.002  # A fill can equal its reference for a few samples; they are still in the gap.
 
 
@@ -40,7 +47,7 @@ class Pair(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Scores:
-    """Each restored file's scores by metric ("sdr" is None where there is no gap), and the set's FAD."""
+    """Each restored file's scores by metric ("sdr" and "onsets" are None without a gap), and FAD."""
 
     files: dict[str, dict[str, float | None]]
     fad: float | None = None
@@ -86,9 +93,9 @@ def score(
 ) -> Scores:
     """Score a file against its reference, or each file of a folder against its namesake in another.
 
-    Gap SDR covers `gaps` (seconds, in every file) and those of `gap_list`; with neither, where the files
-    differ. `metrics` are among "lsd", "sdr", "odg", "mos" and "fad". By default all are computed, but MOS
-    only if Zimtohrli is installed, and FAD only for folders or if `embedding` is given.
+    Gap SDR and onsets cover `gaps` (seconds, in every file) and those of `gap_list`; with neither, where the
+    files differ. `metrics` are among "lsd", "sdr", "odg", "mos", "onsets" and "fad". By default all are
+    computed, but MOS only if Zimtohrli is installed, and FAD only for folders or if `embedding` is given.
     """
     pairs = _pair_files(Path(reference), Path(restored))
     chosen = _choose(metrics, with_fad=Path(restored).is_dir() or embedding is not None)
@@ -196,7 +203,8 @@ def _check(pair: Pair, gaps: Sequence[Gap | tuple[float, float]] | None) -> Dama
 def _score_pair(
     pair: Pair, reference: Audio, restored: Audio, rate: int, damage: Damage | None, chosen: set[str]
 ) -> dict[str, float | None]:
-    def sdr() -> float | None:
+    @functools.cache
+    def gaps() -> np.ndarray:
         in_gap = _differing(reference, restored, rate) if damage is None else ~damage.known(0, len(reference))
         if damage is None and in_gap.mean(axis=0).max() > 0.5:
             warnings.warn(
@@ -204,13 +212,14 @@ def _score_pair(
                 "alone; give them with --gap or --gaps",
                 stacklevel=1,
             )
-        return gap_sdr(reference, restored, in_gap) if in_gap.any() else None
+        return in_gap
 
     functions = {
         "lsd": lambda: lsd(reference, restored),
-        "sdr": sdr,
+        "sdr": lambda: gap_sdr(reference, restored, gaps()) if gaps().any() else None,
         "odg": lambda: odg(reference, restored, rate),
         "mos": lambda: mos(reference, restored, rate),
+        "onsets": lambda: onset_correlation(reference, restored, gaps(), rate) if gaps().any() else None,
     }
     return {key: function() for key, function in functions.items() if key in chosen}
 

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import joblib
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.evaluation import metrics
-from cqtdiff_jax.evaluation.excerpts import NO_GAPS, SAMPLE_RATE, Excerpt, gap_mask
+from cqtdiff_jax.evaluation.excerpts import NO_GAPS, SAMPLE_RATE, Excerpt
 from cqtdiff_jax.evaluation.fingerprints import fingerprint
 from cqtdiff_jax.evaluation.store import Item, Store
 from cqtdiff_jax.evaluation.systems import Location
@@ -43,18 +43,33 @@ _EXCERPT_METRICS = {
     "sdr": Metric("sdr", "gap_sdr_db", "Gap SDR (dB)", True, 2),
     "odg": Metric("odg", "odg", "ODG (open PEMO-Q)", True, 2),
     "mos": Metric("mos", "mos", "MOS (Zimtohrli)", True, 2),
+    "onsets": Metric("onsets", "onsets", "Onsets", True, 2),
 }
 _WHOLE_SDR = Metric("sdr", "sdr_db", "SDR (dB)", True, 2)
 
 
-def _score(reference: Signal, restored: Signal, gap_ms: float, keys: Sequence[str]) -> dict[str, float]:
+def _score(
+    reference: Signal, restored: Signal, in_gap: Bool[np.ndarray, " length"], keys: Sequence[str]
+) -> dict[str, float]:
     functions: dict[str, Callable[[], float]] = {
         "lsd": lambda: metrics.lsd(reference, restored),
-        "sdr": lambda: metrics.gap_sdr(reference, restored, gap_mask(gap_ms) | (gap_ms == NO_GAPS)),
+        "sdr": lambda: metrics.gap_sdr(reference, restored, in_gap),
         "odg": lambda: metrics.odg(reference, restored, SAMPLE_RATE),
         "mos": lambda: metrics.mos(reference, restored, SAMPLE_RATE),
+        "onsets": lambda: metrics.onset_correlation(reference, restored, in_gap, SAMPLE_RATE),
     }
     return {key: float(functions[key]()) for key in keys}
+
+
+def _scored(store: Store, item: Item) -> tuple[Signal, Signal, Bool[np.ndarray, " length"]]:
+    """The reference, the fill and the gaps, as far as the metrics see them."""
+    _, gap_ms, excerpt = item
+    part = excerpt.scored(gap_ms)
+    return (
+        excerpt.reference()[part],
+        store.restored(item)[part],
+        (excerpt.mask(gap_ms) | (gap_ms == NO_GAPS))[part],
+    )
 
 
 def _leave_interrupts_to_parent() -> None:
@@ -106,10 +121,7 @@ class Scorer:
         if any({"odg", "mos"}.intersection(keys) for _, keys in todo):
             pool = {"backend": "loky", "initializer": _leave_interrupts_to_parent, "max_nbytes": None}
         workers = min(joblib.cpu_count(), _MOST_WORKERS, len(todo))
-        calls = (
-            joblib.delayed(_score)(item.excerpt.reference(), store.restored(item), item.gap_ms, keys)
-            for item, keys in todo
-        )
+        calls = (joblib.delayed(_score)(*_scored(store, item), keys) for item, keys in todo)
         with (
             Progress("scoring", len(items), "items", len(items) - len(todo), show_progress) as progress,
             joblib.Parallel(workers, return_as="generator", batch_size=1, **pool) as parallel,

@@ -22,7 +22,7 @@ from jaxtyping import Float
 from cqtdiff_jax.atomic import atomic_path, refuse_existing, write_text
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.evaluation.excerpts import MANIFEST, Excerpt
-from cqtdiff_jax.evaluation.systems import System
+from cqtdiff_jax.evaluation.systems import NO_SEARCH, System
 
 FORMAT_VERSION = 1
 _REMEDY = "choose another output folder, or pass --overwrite to replace them"
@@ -112,7 +112,11 @@ class Store:
 
         names, ids = {system.name for system in systems}, {system.id for system in systems}
         for old in stored:
-            if old.name in names and old.id not in ids:
+            # The same model with and without the search may share a folder, and `_register` names them apart.
+            twins = {old.id_without_search} & ids or {old.id} & {
+                system.id_without_search for system in systems
+            }
+            if old.name in names and old.id not in ids and not twins:
                 conflict(f"results for {old.name} with other weights or another variant", [self._home(old)])
 
         for path in stale:
@@ -126,7 +130,13 @@ class Store:
 
     def _register(self, systems: Sequence[System]) -> None:
         releases = {old.id: old.release for old in self.systems()}
-        for system in systems:
+        every = {system.id: system for system in (*self.systems(), *systems)}
+        twins = {
+            system.id_without_search for system in every.values() if system.id_without_search != system.id
+        }
+        for system in (*systems, *(every[id] for id in twins & every.keys() - {s.id for s in systems})):
+            if system.id in twins:
+                system = dataclasses.replace(system, name=system.name.removesuffix(NO_SEARCH) + NO_SEARCH)
             release = releases.get(system.id, system.release)
             if release != system.release:
                 warnings.warn(

@@ -15,6 +15,7 @@ from cqtdiff_jax.baselines import BASELINES
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.evaluation.fingerprints import fingerprint
 from cqtdiff_jax.repair import Gap, Repairer
+from cqtdiff_jax.repair.donors.weigher import trained_weights
 
 Location: TypeAlias = str | os.PathLike[str]
 Jobs: TypeAlias = Iterable[tuple[np.ndarray, int, list[Gap], int]]
@@ -22,6 +23,9 @@ Jobs: TypeAlias = Iterable[tuple[np.ndarray, int, list[Gap], int]]
 _RELEASE = importlib.metadata.version("cqtdiff-jax")
 _OWN_VARIANT = "default"
 _DEGRADED = "degraded"
+_SEARCH = "-search-"
+_SEARCH_VERSION = 1  # Raise it when a change to the search or the blend changes fills.
+NO_SEARCH = " without search"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +37,10 @@ class System:
     release: str = _RELEASE
     repair: Callable[[Jobs], Iterator[np.ndarray]] | None = dataclasses.field(default=None, compare=False)
     """None for a system known only from stored results."""
+
+    @property
+    def id_without_search(self) -> str:
+        return self.id.partition(_SEARCH)[0]
 
 
 SILENCE = System("silence", "silence", "the gaps left empty", repair=lambda jobs: (job[0] for job in jobs))
@@ -50,7 +58,7 @@ def _short_names(locations: Sequence[Location], taken: Sequence[str] = ()) -> di
 
 
 def _model_systems(
-    models: dict[str, str], variants: dict[str, str], steps: int | None, batch_size: int | None
+    models: dict[str, str], variants: dict[str, str], steps: int | None, batch_size: int | None, search: bool
 ) -> Iterator[tuple[System, System]]:
     """Each model with each variant, after the system that leaves the same damage unrepaired."""
     import jax
@@ -72,14 +80,23 @@ def _model_systems(
                 f"diffusion, weights {weights}, variant {sampling}",
             )
             if variant.degradation is None:
-                repairer = Repairer(model=model, variant=variant, batch_size=batch_size)
+                repairer = Repairer(model=model, variant=variant, batch_size=batch_size, search=search)
                 _ = repairer.filler  # Refuses bad settings now, not after hours spent on other systems.
-                yield SILENCE, dataclasses.replace(system, repair=repairer.repair_arrays)
+                system = dataclasses.replace(system, repair=repairer.repair_arrays)
+                yield SILENCE, _searching(system) if search else system
             else:
                 task = DegradedTask(model, variant, batch_size)
                 settings = f"degradation {task.id}, not restored"
                 degraded = System(_DEGRADED, f"{_DEGRADED}-{task.id}", settings, repair=task.degrade)
                 yield degraded, dataclasses.replace(system, repair=task.restore)
+
+
+def _searching(system: System) -> System:
+    """The search changes the fills, so it makes another system. One without it keeps its stored results."""
+    search = fingerprint([_SEARCH_VERSION, trained_weights()])
+    return dataclasses.replace(
+        system, id=f"{system.id}{_SEARCH}{search}", settings=f"{system.settings}, search {search}"
+    )
 
 
 def choose_systems(
@@ -88,6 +105,7 @@ def choose_systems(
     variants: Sequence[Location],
     steps: int | None,
     batch_size: int | None,
+    search: bool = True,
 ) -> list[System]:
     """Load and check all that is named. Nothing is compiled yet.
 
@@ -103,7 +121,9 @@ def choose_systems(
     ]
     if "diffusion" in methods or models or variants:
         model_names = _short_names(models or ["small"], taken=[SILENCE.name, _DEGRADED, *BASELINES])
-        pairs += _model_systems(model_names, _short_names(variants or [_OWN_VARIANT]), steps, batch_size)
+        pairs += _model_systems(
+            model_names, _short_names(variants or [_OWN_VARIANT]), steps, batch_size, search
+        )
     elif steps is not None:
         raise InputError("--steps applies to models only; add --model, or leave it out")
 

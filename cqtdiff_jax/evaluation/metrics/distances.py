@@ -5,8 +5,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from cqtdiff_jax.audio.stft import hann
-from cqtdiff_jax.errors import InputError
-from cqtdiff_jax.evaluation.metrics.signals import as_pair
+from cqtdiff_jax.evaluation.metrics.signals import as_mask, as_pair
 
 _WINDOW, _HOP = 2048, 512
 _POWER_FLOOR = 1e-10
@@ -41,14 +40,7 @@ def gap_sdr(reference: ArrayLike, restored: ArrayLike, in_gap: ArrayLike) -> flo
     any other fill scores −inf where the reference is silent.
     """
     reference, restored = as_pair(reference, restored)
-    in_gap = np.asarray(in_gap)
-    if in_gap.dtype != bool or in_gap.shape not in (reference.shape, reference.shape[:1]):
-        raise InputError(
-            f"in_gap is {in_gap.dtype} of shape {in_gap.shape}; give a boolean for each of the "
-            f"{len(reference)} frames, or for each frame and channel"
-        )
-    if not in_gap.any():
-        raise InputError("no sample is in a gap, so there is no gap SDR; mark at least one")
+    in_gap = as_mask(in_gap, reference)
     signal = np.sum(reference[in_gap] ** 2)
     distortion = np.sum((reference[in_gap] - restored[in_gap]) ** 2)
     if distortion == 0:

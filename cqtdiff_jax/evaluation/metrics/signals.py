@@ -46,6 +46,19 @@ def as_pair(reference: ArrayLike, restored: ArrayLike) -> tuple[Audio, Audio]:
     return reference, restored
 
 
+def as_mask(in_gap: ArrayLike, reference: Audio) -> np.ndarray:
+    """`in_gap` as booleans, [frames] or [frames, channels], of which some are true."""
+    in_gap = np.asarray(in_gap)
+    if in_gap.dtype != bool or in_gap.shape not in (reference.shape, reference.shape[:1]):
+        raise InputError(
+            f"in_gap is {in_gap.dtype} of shape {in_gap.shape}; give a boolean for each of the "
+            f"{len(reference)} frames, or for each frame and channel"
+        )
+    if not in_gap.any():
+        raise InputError("no sample is in a gap, so there is no gap to score; mark at least one")
+    return in_gap
+
+
 def check_duration(audio: Audio, sample_rate: int, seconds: float, metric: str) -> None:
     """Stop unless `sample_rate` is a rate, and `audio` lasts as long as `metric` needs."""
     if not (isinstance(sample_rate, numbers.Real) and sample_rate >= 1000 and sample_rate % 1 == 0):
