@@ -92,9 +92,9 @@ def test_gaps_are_detected_when_none_are_given(music):
 
 
 @pytest.mark.parametrize("gap", [GAP, (0.5, 1.5)])
-def test_a_quiet_recording_gets_the_same_repair(music, gap):
+def test_a_quiet_recording_gets_the_same_repair(refill, music, gap):
     audio = np.stack([music(), music() + music(seed=1)], axis=1)
-    loud, quiet = (inpaint(audio * gain, RATE, [gap], method="lpc") / gain for gain in (1, 1e-3))
+    loud, quiet = (refill(audio * gain, RATE, [gap], method="lpc") / gain for gain in (1, 1e-3))
     assert sdr(loud, quiet) > 50
 
 
@@ -133,19 +133,19 @@ def test_progress_adds_up_to_the_gaps(music, noise_model):
 
 
 @pytest.mark.parametrize(("gain", "problem"), [(np.nan, "not finite"), (30, "far louder")])
-def test_a_wild_fill_is_replaced_with_a_warning(music, noise_model, gain, problem):
+def test_a_wild_fill_is_replaced_with_a_warning(refill, music, noise_model, gain, problem):
     noise_model(gain=gain)
     with pytest.warns(UserWarning, match=f"1.000 s was {problem}"):
-        repaired = inpaint(music(), RATE, [GAP])
+        repaired = refill(music(), RATE, [GAP])
     assert sdr(music()[HOLE], repaired[HOLE]) > 20
 
 
 @pytest.mark.parametrize("gap", [(1, 7), (0, 5), (3, 8)])
 @pytest.mark.parametrize("filler", ["lpc", "fading", "swelling"])
-def test_a_long_fill_keeps_the_level_around_it(music, noise_model, gap, filler):
+def test_a_long_fill_keeps_the_level_around_it(refill, music, noise_model, gap, filler):
     noise_model(gain=0.5 if filler == "fading" else 1.15)
     audio = music(8, noise=0.15)
-    repaired = inpaint(audio, RATE, [gap], method="lpc" if filler == "lpc" else "diffusion")
+    repaired = refill(audio, RATE, [gap], method="lpc" if filler == "lpc" else "diffusion")
     levels = [decibels(block) - decibels(audio) for block in repaired.reshape(-1, RATE // 4)]
     assert min(levels) > -4.5 and max(levels) < 4.5
 
@@ -171,10 +171,10 @@ def test_a_fill_survives_the_trip_to_the_models_rate_and_back(music, noise_model
 
 
 @pytest.mark.parametrize("seconds", [0.01, 0.1, 0.35, 1.0])
-def test_the_band_that_the_model_lacks_has_no_hole(noise_model, seconds):
+def test_the_band_that_the_model_lacks_has_no_hole(refill, noise_model, seconds):
     noise_model()
     audio = 0.1 * np.random.default_rng(0).standard_normal(48000)
-    repaired = inpaint(audio, 24000, [(0.5, 0.5 + seconds)])
+    repaired = refill(audio, 24000, [(0.5, 0.5 + seconds)])
     middle = slice(round((0.5 + seconds / 4) * 24000), round((0.5 + seconds * 3 / 4) * 24000))
     before, after = (np.abs(np.fft.rfft(x[middle])) for x in (audio, repaired))
     high = np.fft.rfftfreq(len(audio[middle]), 1 / 24000) > 4000
