@@ -107,10 +107,11 @@ def run(args: argparse.Namespace) -> int:
     if args.project:
         from cqtdiff_jax.files.projects.replay import replay_of
 
-        if gaps_for or args.find or args.close or (args.method, args.seed, args.takes) != ("diffusion", 0, 1):
-            raise InputError("a project has its own gaps, methods, seeds and takes; leave those options out")
+        chosen = gaps_for or args.find or args.close or args.track
+        if chosen or (args.method, args.seed, args.takes) != ("diffusion", 0, 1):
+            raise InputError("a project has its own track, gaps, methods and takes; leave those options out")
         repairer = replay = replay_of(args.project, layout.files, repairer)
-        gaps_for = replay.gaps_for
+        gaps_for, args.track = replay.gaps_for, [replay.track]
     return run_batch(args, layout, repairer, gaps_for, _describe)
 
 
