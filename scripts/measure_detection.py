@@ -1,10 +1,11 @@
-"""Measure dropout detection on undamaged and damaged copies of real music.
+"""Measure detection on undamaged and damaged copies of real music.
 
     python scripts/measure_detection.py FILE_OR_FOLDER...
 
 Each recording is mastered in several ways. Whatever is detected in a whole undamaged master is a false
 alarm. Then an excerpt gets a dropout every two seconds, and one counts as found if nine tenths of it are
-covered in every channel that it changed.
+covered in every channel that it changed. The other kinds of damage (glitches.py) come about once a second in
+the 16-bit master, and one counts as found if the gaps hold nine tenths of its error's energy.
 """
 
 import argparse
@@ -19,26 +20,18 @@ from typing import NamedTuple
 import numpy as np
 import scipy.signal
 import soundfile
-from jaxtyping import Float
+from glitches import BUFFERS, GLITCHES, Audio
 
-from cqtdiff_jax.audio import find_audio, read_audio
+from cqtdiff_jax.audio import find_audio, read_audio, resample, write_audio
+from cqtdiff_jax.audio.sources import ArraySource
 from cqtdiff_jax.damage.detect.dropouts import detect_gaps
 from cqtdiff_jax.damage.gaps import Gap
-
-Audio = Float[np.ndarray, "frames channels"]
+from cqtdiff_jax.repair import inpaint
+from cqtdiff_jax.repair.inpainting import Inpainting
 
 LENGTH_CLASSES_MS = (1, 5, 20, 100, 500)
+RECODINGS = ("resampled", "mp3", "ogg", "opus")
 PAUSE = 10 ** (-60 / 20)  # no dropout is placed where the music is this far below its peak
-
-
-class Source(NamedTuple):
-    audio: Audio
-    sample_rate: int
-    frames: int
-    channels: int
-
-    def read(self, start: int, stop: int) -> Audio:
-        return self.audio[start:stop]
 
 
 class Dropout(NamedTuple):
@@ -47,8 +40,16 @@ class Dropout(NamedTuple):
     channels: list[int]
 
 
-def detect(audio: Audio, rate: int) -> list[Gap]:
-    return detect_gaps(Source(audio, rate, *audio.shape))
+def detect(audio: Audio, rate: int, find: str | None = None) -> list[Gap]:
+    return detect_gaps(ArraySource(audio, rate), find=find)
+
+
+def covered_by(gaps: list[Gap], audio: Audio, rate: int) -> np.ndarray:
+    mask = np.zeros(audio.shape, bool)
+    for gap in gaps:
+        channels = slice(None) if gap.channel is None else gap.channel
+        mask[round(gap.start * rate) : round(gap.end * rate), channels] = True
+    return mask
 
 
 def quantise(audio: Audio, bits: int) -> Audio:
@@ -123,8 +124,73 @@ def is_found(dropout: Dropout, channels: list[int], gaps: list[Gap], rate: int) 
     return all(covered(channel) >= 0.9 * (dropout.stop - dropout.start) for channel in channels)
 
 
+def places(audio: Audio, rate: int, rng: np.random.Generator) -> list[int]:
+    """About one a second, where there is music."""
+    starts = np.arange(0.4, len(audio) / rate - 0.9, 1.0)
+    frames = np.rint(rate * (starts + rng.uniform(0, 0.2, len(starts)))).astype(int).tolist()
+    return [at for at in frames if audio[at - rate // 50 : at].std(axis=0).min() > PAUSE]
+
+
+def glitch_trials(clean: Audio, rate: int, rng: np.random.Generator) -> Iterator[tuple[str, bool]]:
+    for name, (glitch, find) in GLITCHES.items():
+        damaged = clean.copy()
+        spans = [glitch(damaged, rate, start, rng) for start in places(clean, rate, rng)]
+        damaged = quantise(damaged, 16)
+        covered, error = covered_by(detect(damaged, rate, find), damaged, rate), (damaged - clean) ** 2
+        for start, stop in spans:
+            if start == stop:
+                yield name, covered[start - 1 : start + 1].all()
+            else:
+                yield name, error[start:stop][covered[start:stop]].sum() >= 0.9 * error[start:stop].sum()
+    starts = np.array(places(clean, rate, rng), int)
+    lengths = rng.choice(BUFFERS, len(starts))
+    inserted, lost = np.insert(clean, np.repeat(starts, lengths), 0, axis=0), clean.copy()
+    for start, length in zip(starts, lengths, strict=True):
+        lost[start : start + length] = 0
+    cuts, wrong = (Inpainting(close=True).locate(ArraySource(x, rate), None).cuts for x in (inserted, lost))
+    for start, length in zip(starts + np.cumsum(lengths) - lengths, lengths, strict=True):
+        yield "Inserted silence, closed exactly", any(abs(a - start) < 3 and b - a == length for a, b in cuts)
+    for start in starts:
+        yield "Lost audio, not closed", not any(abs(a - start) < 3 for a, _ in wrong)
+
+
+def recoded(audio: Audio, rate: int, how: str) -> Audio:
+    if how == "resampled":
+        return quantise(resample(resample(audio, rate, 2 * rate - 8000), 2 * rate - 8000, rate), 16)[: len(audio)]
+    with tempfile.TemporaryDirectory() as folder:
+        coded_rate = 48000 if how == "opus" else rate
+        write_audio(path := Path(folder, "coded." + how), resample(audio, rate, coded_rate), coded_rate)
+        coded = read_audio(path)[0]
+    return resample(coded, coded_rate, rate)[: len(audio)]
+
+
+def edge_trials(clean: Audio, rate: int, rng: np.random.Generator) -> Iterator[tuple[str, float]]:
+    """After a repair, the peak above 6 kHz within 1 ms of each edge, in dB over that with no dropout."""
+    high_pass = scipy.signal.butter(8, 6000, "high", fs=rate, output="sos")
+    dropouts = [
+        Dropout(start, start + round(rng.uniform(0.02, 0.05) * rate), list(range(clean.shape[1])))
+        for start in places(clean, rate, rng)
+    ]
+    for how in RECODINGS:
+        damaged = recoded(damage(clean, dropouts, 0), rate, how)
+        gaps = detect(damaged, rate)
+        after, before = (
+            np.abs(scipy.signal.sosfiltfilt(high_pass, x, axis=0))
+            for x in (inpaint(damaged, rate, gaps, method="lpc"), recoded(clean, rate, how))
+        )
+        found = [round(time * rate) for gap in gaps for time in gap[:2]]
+        for edge in (edge for dropout in dropouts for edge in dropout[:2]):
+            nearest = min(found, key=lambda other: abs(other - edge), default=edge)
+            windows = [slice(at - rate // 1000, at + rate // 1000) for at in (edge, nearest)]
+            yield how, max(20 * np.log10(after[near].max() / before[near].max()) for near in windows)
+
+
 class Tally:
-    def __init__(self, masters: list[str], excerpt_seconds: int) -> None:
+    def __init__(self, masters: list[str], excerpt_seconds: int, tables: list[str], rounds: int) -> None:
+        self.tables, self.rounds = tables, rounds
+        self.glitches: dict[str, list[bool]] = collections.defaultdict(list)
+        self.edges: dict[str, list[float]] = collections.defaultdict(list)
+        self.changed: dict[str, tuple[int, int]] = {}
         self.excerpt_seconds = excerpt_seconds
         self.hours = 0.0
         self.false_alarms = dict.fromkeys(masters, 0)
@@ -139,7 +205,18 @@ class Tally:
         first = rng.integers(max(len(audio) - self.excerpt_seconds * rate, 0) + 1)
         excerpt = slice(first, first + self.excerpt_seconds * rate)
         dropouts = list(place_dropouts(audio[excerpt], rate, rng))
-        for name in self.false_alarms:
+        master = MASTERS["16-bit"](audio, rate)
+        if "changed" in self.tables:
+            gaps = detect(master, rate, "all")
+            self.changed[str(path)] = int(covered_by(gaps, master, rate).sum()), master.size
+            if gaps:
+                print(f"--find all: {path.name}: {dict(collections.Counter(gap.label for gap in gaps))}")
+        for _ in range(self.rounds if "kinds" in self.tables else 0):
+            for name, found in glitch_trials(master[excerpt], rate, rng):
+                self.glitches[name].append(found)
+        for name, excess in edge_trials(master[excerpt], rate, rng) if "edges" in self.tables else ():
+            self.edges[name].append(excess)
+        for name in self.false_alarms if "dropouts" in self.tables else ():
             master = MASTERS[name](audio, rate)
             for gap in detect(master, rate):
                 self.false_alarms[name] += 1
@@ -164,6 +241,24 @@ class Tally:
             )
 
     def print(self) -> None:
+        if self.changed:
+            shares = [100 * changed / size for changed, size in self.changed.values()]
+            changed, size = np.sum(list(self.changed.values()), axis=0)
+            print(f"\n--find all changes {100 * changed / size:.4f}% of {self.hours:.2f} h of undamaged music,")
+            print(f"at most {max(shares):.4f}% of a recording, and 0.01% or more of {sum(s >= 0.01 for s in shares)}")
+        if self.glitches:
+            print("\n| Damage | Count | Found, % |\n|---|---|---|")
+        for name, found in self.glitches.items():
+            print(f"| {name} | {len(found)} | {100 * np.mean(found):.1f} |")
+        if self.edges:
+            print("\n| After the dropout | Edges | Median, dB | Worst, dB | Over 6 dB |\n" + "|---" * 5 + "|")
+        for name, excess in self.edges.items():
+            over = sum(each > 6 for each in excess)
+            print(f"| {name} | {len(excess)} | {np.median(excess):.1f} | {max(excess):.1f} | {over} |")
+        if "dropouts" in self.tables:
+            self._print_dropouts()
+
+    def _print_dropouts(self) -> None:
         print(f"\n| Undamaged master | False alarms in {self.hours:.2f} h | An hour |\n|---|---|---|")
         for name, count in self.false_alarms.items():
             print(f"| {name} | {count} | {count / self.hours:.2f} |")
@@ -185,9 +280,12 @@ def main() -> None:
     parser.add_argument("music", type=Path, nargs="+", help="undamaged mono or stereo music of up to 48 kHz")
     parser.add_argument("--masters", nargs="+", choices=MASTERS, default=list(MASTERS), metavar="NAME")
     parser.add_argument("--excerpt-seconds", type=int, default=24, help="0 counts only false alarms")
+    tables = ["dropouts", "kinds", "edges", "changed"]
+    parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
+    parser.add_argument("--rounds", type=int, default=1, help="how often an excerpt gets each kind of damage")
     args = parser.parse_args()
     paths = [path for each in args.music for path in (find_audio(each) if each.is_dir() else [each])]
-    tally = Tally(args.masters, args.excerpt_seconds)
+    tally = Tally(args.masters, args.excerpt_seconds, args.tables, args.rounds)
     for path in paths:
         tally.add(path)
     print(f"\n{len(paths)} recordings")

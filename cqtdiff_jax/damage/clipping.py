@@ -10,6 +10,7 @@ from jaxtyping import Float
 from cqtdiff_jax.audio import Recording
 from cqtdiff_jax.audio.sources import Source
 from cqtdiff_jax.damage.locate import Damage, locate_damage
+from cqtdiff_jax.damage.plateaus import BINS, find_plateau
 from cqtdiff_jax.damage.runs import merge_runs, runs_of
 from cqtdiff_jax.errors import InputError
 
@@ -30,7 +31,7 @@ class Clipping(Damage):
 
 
 def locate_clipping(source: Source, level: float | None) -> Clipping:
-    """Samples of `level` or more in magnitude are clipped. With None, find each channel's flat tops."""
+    """Samples of `level` or more in magnitude are clipped. With None, find each channel's levels."""
     locate_damage(source, [])  # Checks the layout, and that all samples are finite.
     levels = _detect(source) if level is None else np.full((2, source.channels), level)
     reach = round(_PASSAGE_SECONDS * source.sample_rate)
@@ -63,15 +64,47 @@ def _blocks(source: Source) -> Iterator[tuple[int, Float[np.ndarray, "frames 2 c
 
 
 def _detect(source: Source) -> Levels:
+    """Flat tops at the peak, or else under stray peaks, or else tops that were flat once."""
+    peak = _peaks(source, math.inf)
+    levels = _flat_tops(source, peak, math.inf)
+    top, bottom = _plateaus(source, peak)
+    lower = top < levels  # Stray peaks may have flat tops of their own.
+    if not lower.any():
+        return levels
+    under_strays = _flat_tops(source, _peaks(source, top), top, exactly=True)
+    return np.where(lower, np.where(np.isfinite(under_strays), under_strays, bottom), levels)
+
+
+def _peaks(source: Source, ceiling: Levels | float) -> Levels:
+    return np.max([np.where(sides > ceiling, 0, sides).max(axis=0) for _, sides in _blocks(source)], axis=0)
+
+
+def _plateaus(source: Source, peak: Levels) -> tuple[Levels, Levels]:
+    """The top and the bottom of each channel's `Plateau`, as sample values."""
+    width = np.maximum(peak, 1e-30) / (BINS - 1)
+    counts = np.zeros((*peak.shape, BINS), int)
+    for _, sides in _blocks(source):
+        for side, channel in np.ndindex(peak.shape):
+            x = sides[:, side, channel]
+            counts[side, channel] += np.bincount((x[x > 0] / width[side, channel]).astype(int), minlength=BINS)
+    edges, steps = np.full((2, *peak.shape), math.inf), _step(source, peak) / width
+    for side, channel in np.ndindex(peak.shape):
+        if plateau := find_plateau(counts[side, channel], steps[side, channel]):
+            edges[:, side, channel] = np.array(plateau) * width[side, channel]
+    return edges[0], edges[1]
+
+
+def _flat_tops(source: Source, peak: Levels, ceiling: Levels | float, exactly: bool = False) -> Levels:
     """A top is flat if far more samples lie just at the peak than just under it.
 
     A smooth top has 1.4 times as many within δ of the peak as in the next 2δ, however slow it is.
+    Samples above `ceiling` are left out. With `exactly`, a top that wavers does not count.
     """
-    peak = np.max([sides.max(axis=0) for _, sides in _blocks(source)], axis=0)
     swing = peak.sum(axis=0)  # An offset alone is flat too.
     delta = np.maximum(_FLAT_SHARE * peak, 2.5 * _step(source, peak))
     exact, top, under, flat = np.zeros((4, 2, source.channels), int)
     for _, sides in _blocks(source):
+        sides[sides > ceiling] = 0
         at_top = sides >= peak - delta
         exact += (sides == peak).sum(axis=0)
         top += at_top.sum(axis=0)
@@ -80,6 +113,7 @@ def _detect(source: Source) -> Levels:
     clipped = (
         (flat > 0) & (top >= 3 * np.maximum(under, _FLAT_SAMPLES - 1)) & (np.minimum(peak, swing) > 6 * delta)
     )
+    clipped &= (2 * exact >= top) | (not exactly)
     return np.where(clipped, np.where(2 * exact >= top, peak, peak - delta), math.inf)
 
 

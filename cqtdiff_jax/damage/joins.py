@@ -11,6 +11,7 @@ import numpy as np
 
 from cqtdiff_jax.audio.sources import Source
 from cqtdiff_jax.damage.detect import prediction
+from cqtdiff_jax.damage.detect.edges import is_abrupt
 from cqtdiff_jax.damage.detect.prediction import Filter, Signal, errors, power
 from cqtdiff_jax.damage.locate import Damage
 from cqtdiff_jax.damage.runs import merge_runs
@@ -61,13 +62,13 @@ def _seams(source: Source, damage: Damage) -> Iterator[tuple[tuple[int, int], tu
         heard = [channel for channel, x in enumerate(audio.T) if x.var() > _SILENT**2 * audio.var()]
         signals = [np.ascontiguousarray(audio[:, channel]) for channel in heard]
         if heard and all((start, stop) in own[channel] for channel in heard):
-            for cut_start, cut_stop in _cuts_to_try(signals, start - first, stop - first):
+            for cut_start, cut_stop in _cuts_to_try(signals, start - first, stop - first, source.sample_rate):
                 if _joins(signals, cut_start, cut_stop):
                     yield (start, stop), (first + cut_start, first + cut_stop)
                     break
 
 
-def _cuts_to_try(signals: list[Signal], start: int, stop: int) -> list[tuple[int, int]]:
+def _cuts_to_try(signals: list[Signal], start: int, stop: int, rate: int) -> list[tuple[int, int]]:
     """Only what holds nothing new is taken out: silence, a held value, or a copy of what came before."""
     length = stop - start
     if start >= length and all(np.array_equal(x[start:stop], x[start - length : start]) for x in signals):
@@ -76,6 +77,9 @@ def _cuts_to_try(signals: list[Signal], start: int, stop: int) -> list[tuple[int
     if still.mean() > 0.5:  # A gap that was marked by hand is wider than its silence.
         start, stop = start + int(still.argmax()), stop - int(still[::-1].argmax())
     if any(x[start:stop].var() > _SILENT * np.r_[x[:start], x[stop:]].var() for x in signals):
+        return []
+    # Two sides that fade to nothing always meet, though audio is missing between them.
+    if not all(any(is_abrupt(side, rate) for side in sides) for sides in ([x[:start] for x in signals], [x[stop:][::-1] for x in signals])):
         return []
     trims = [(a, b) for a in range(_CHANCE_ZEROS + 1) for b in range(_CHANCE_ZEROS + 1 - a)]
     a = [prediction.fit(x[max(start - _SIDE // 4, 0) : start]) for x in signals]

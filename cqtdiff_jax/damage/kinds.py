@@ -19,7 +19,7 @@ CLICK = "click"
 KINDS = (NOT_FINITE, HOLE, FADED, SILENCE, HELD, NEAR_SILENCE, ZEROS, REPEAT, DIP, SPLICE, CLICK)
 """Findings that overlap take the kind that comes first here."""
 
-FINDABLE = {"clicks": CLICK, "repeats": REPEAT, "splices": SPLICE}
+FINDABLE = {"clicks": CLICK, "repeats": REPEAT, "splices": SPLICE, "dips": DIP}
 """What `find` may name, and the label of each."""
 
 Find = str | Iterable[str] | None

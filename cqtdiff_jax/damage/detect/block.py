@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from cqtdiff_jax.damage import kinds
 from cqtdiff_jax.damage.detect.breaks import SURPRISE, find_breaks
+from cqtdiff_jax.damage.detect.dips import find_dips
 from cqtdiff_jax.damage.detect.edges import with_edges
 from cqtdiff_jax.damage.detect.findings import Finding, Span, joined
 from cqtdiff_jax.damage.detect.flat import flat_dropouts
@@ -82,6 +83,8 @@ def _on_request(x: Signal, known: Mask, rate: int, wanted: Collection[str]) -> l
             spans += find_repeats(x, places, rate)
         if {kinds.CLICK, kinds.SPLICE} & set(wanted):
             spans += find_breaks(x, known & _outside(spans, len(x)), places, rate)
+    if kinds.DIP in wanted:
+        spans += find_dips(x, known, rate)
     return [span for span in spans if span.kind in wanted]
 
 

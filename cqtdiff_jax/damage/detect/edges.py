@@ -40,7 +40,7 @@ def with_edges(x: Signal, known: Mask, dropout: Span, rate: int, lossy: bool) ->
     before, after = slice(max(start - length, 0), start), slice(stop, stop + length)
     sides = [_until_damage(x[before], known[before]), _until_damage(x[after][::-1], known[after][::-1])]
     smeared = lossy or (kind == NEAR_SILENCE and not _is_dither(x[start:stop], x[before]))
-    if kind == HELD or (kind != FADED and not smeared and all(_is_abrupt(side, rate) for side in sides)):
+    if kind == HELD or (kind != FADED and not smeared and all(is_abrupt(side, rate) for side in sides)):
         return dropout
     fades = [_fade(side, rate) for side in sides]
     faded = _are_fades_of_a_dropout(fades, sides, stop - start, rate)
@@ -48,7 +48,7 @@ def with_edges(x: Signal, known: Mask, dropout: Span, rate: int, lossy: bool) ->
         return None
     reaches = []
     for side, fade in zip(sides, fades, strict=True):
-        reach = 0 if not smeared and _is_abrupt(side, rate) else _ringing(side, rate)
+        reach = 0 if not smeared and is_abrupt(side, rate) else _ringing(side, rate)
         if faded:
             reach = max(reach if smeared else 0, round(_FADE_SLACK * fade))
         reaches.append(reach + round(_MARGIN_SECONDS * rate) if smeared or (reach and not faded) else reach)
@@ -69,7 +69,7 @@ def _is_dither(inside: Signal, outside: Signal) -> bool:
     return len(values) < 2 or bool(np.abs(inside).max() <= DITHER_STEPS * np.diff(values).min())
 
 
-def _is_abrupt(side: Signal, rate: int) -> bool:
+def is_abrupt(side: Signal, rate: int) -> bool:
     """Whether the sound is at full strength up to the edge. At a zero crossing, its slope is."""
     recent = side[-max(round(_ABRUPT_SECONDS * rate), 32) :]
     return len(recent) < 8 or any(
