@@ -156,7 +156,9 @@ def glitch_trials(clean: Audio, rate: int, rng: np.random.Generator) -> Iterator
 
 def recoded(audio: Audio, rate: int, how: str) -> Audio:
     if how == "resampled":
-        return quantise(resample(resample(audio, rate, 2 * rate - 8000), 2 * rate - 8000, rate), 16)[: len(audio)]
+        return quantise(resample(resample(audio, rate, 2 * rate - 8000), 2 * rate - 8000, rate), 16)[
+            : len(audio)
+        ]
     with tempfile.TemporaryDirectory() as folder:
         coded_rate = 48000 if how == "opus" else rate
         write_audio(path := Path(folder, "coded." + how), resample(audio, rate, coded_rate), coded_rate)
@@ -244,8 +246,10 @@ class Tally:
         if self.changed:
             shares = [100 * changed / size for changed, size in self.changed.values()]
             changed, size = np.sum(list(self.changed.values()), axis=0)
-            print(f"\n--find all changes {100 * changed / size:.4f}% of {self.hours:.2f} h of undamaged music,")
-            print(f"at most {max(shares):.4f}% of a recording, and 0.01% or more of {sum(s >= 0.01 for s in shares)}")
+            print(
+                f"\n--find all changes {100 * changed / size:.4f}% of {self.hours:.2f} h of undamaged music,"
+            )
+            print(f"at most {max(shares):.4f}% of a recording, and 0.01% in {sum(s >= 0.01 for s in shares)}")
         if self.glitches:
             print("\n| Damage | Count | Found, % |\n|---|---|---|")
         for name, found in self.glitches.items():

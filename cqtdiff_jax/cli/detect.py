@@ -7,17 +7,21 @@ from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 
+from cqtdiff_jax.cli.files import add_track_argument, each_track
 from cqtdiff_jax.damage.kinds import FINDABLE, parse_find
 from cqtdiff_jax.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", type=Path, metavar="FILE", help="the recording to search")
+    parser.add_argument(
+        "input", metavar="FILE", help="the recording or video to search, or - for standard input"
+    )
     parser.add_argument(
         "-o", "--output", type=Path, metavar="LABELS", help="write the labels here (default: standard output)"
     )
     parser.add_argument("--overwrite", action="store_true", help="replace LABELS if it exists")
     add_find_argument(parser)
+    add_track_argument(parser)
     parser.epilog = (
         "Check the labels in Audacity (File > Import > Labels), then pass them to `cqtdiff inpaint --gaps`."
     )
@@ -41,21 +45,26 @@ def count_kinds(labels: Iterable[str], other: str) -> str:
 
 def run(args: argparse.Namespace) -> None:
     from cqtdiff_jax.atomic import refuse_existing, write_text
-    from cqtdiff_jax.audio import open_audio
     from cqtdiff_jax.damage.detect.dropouts import detect_gaps
     from cqtdiff_jax.damage.lists.reading import format_labels
 
-    find = parse_find(args.find)
-    if args.output:
-        if os.path.exists(args.output) and os.path.exists(args.input) and args.output.samefile(args.input):
-            raise InputError(f"{args.output} is the input; choose another name for the labels")
-        refuse_existing(args.output, args.overwrite)
-    with open_audio(args.input) as recording:
+    find, output = parse_find(args.find), None if str(args.output) == "-" else args.output
+    if output:
+        if os.path.exists(output) and os.path.exists(args.input) and output.samefile(args.input):
+            raise InputError(f"{output} is the input; choose another name for the labels")
+        refuse_existing(output, args.overwrite)
+    labels, counts = "", []
+    for name, recording in each_track(args.input, args.track):
         gaps = detect_gaps(recording, find=find, show_progress=True)
-    if args.output:
-        write_text(args.output, format_labels(gaps))
+        found = count_kinds((gap.label for gap in gaps), "dropout") or "no " + ", ".join(["dropouts", *find])
+        counts.append(f"{name}: {found} found")
+        if recording.tracks > 1 and gaps:
+            gaps = [gap._replace(label=f"{gap.label}, track {recording.track + 1}") for gap in gaps]
+            counts[-1] += f" (give these labels to inpaint with --track {recording.track + 1})"
+        labels += format_labels(gaps)
+    if output:
+        write_text(output, labels)
     else:
-        sys.stdout.write(format_labels(gaps))
+        sys.stdout.write(labels)
         sys.stdout.flush()
-    found = count_kinds((gap.label for gap in gaps), "dropout") or "no " + ", ".join(["dropouts", *find])
-    print(f"{args.input}: {found} found", file=sys.stderr)
+    print("\n".join(counts), file=sys.stderr)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from cqtdiff_jax.audio import Recording
 from cqtdiff_jax.audio.sources import Source
@@ -18,6 +18,9 @@ _SCAN_SAMPLES = 1 << 20
 _PASSAGE_SECONDS = 0.1  # Clipped samples that lie closer than this are one passage.
 _FLAT_SHARE = 1e-3  # Of the peak: how far a flat top may waver, as under dither.
 _FLAT_SAMPLES = 3
+_SHOULDER = 0.9  # Of a ruffled level: where the widths of the peaks are measured.
+_VARIETY = 0.15  # Their standard deviation, as a share of their mean.
+_FEWEST_PEAKS = 5
 
 Levels = Float[np.ndarray, "2 channels"]
 """How far from zero each channel is clipped, below and above; infinite where it is not."""
@@ -72,7 +75,8 @@ def _detect(source: Source) -> Levels:
     if not lower.any():
         return levels
     under_strays = _flat_tops(source, _peaks(source, top), top, exactly=True)
-    return np.where(lower, np.where(np.isfinite(under_strays), under_strays, bottom), levels)
+    ruffled = np.where(_peaks_vary(source, bottom), bottom, levels)
+    return np.where(lower, np.where(np.isfinite(under_strays), under_strays, ruffled), levels)
 
 
 def _peaks(source: Source, ceiling: Levels | float) -> Levels:
@@ -86,12 +90,27 @@ def _plateaus(source: Source, peak: Levels) -> tuple[Levels, Levels]:
     for _, sides in _blocks(source):
         for side, channel in np.ndindex(peak.shape):
             x = sides[:, side, channel]
-            counts[side, channel] += np.bincount((x[x > 0] / width[side, channel]).astype(int), minlength=BINS)
+            counts[side, channel] += np.bincount(
+                (x[x > 0] / width[side, channel]).astype(int), minlength=BINS
+            )
     edges, steps = np.full((2, *peak.shape), math.inf), _step(source, peak) / width
     for side, channel in np.ndindex(peak.shape):
         if plateau := find_plateau(counts[side, channel], steps[side, channel]):
             edges[:, side, channel] = np.array(plateau) * width[side, channel]
     return edges[0], edges[1]
+
+
+def _peaks_vary(source: Source, level: Levels) -> Bool[np.ndarray, "2 channels"]:
+    """Whether the peaks that reach `level` differ in width. A steady tone piles samples up at its top too."""
+    moments = np.zeros((3, *level.shape))
+    for _, sides in _blocks(source):
+        for side, channel in np.argwhere(np.isfinite(level)):
+            x, own = sides[:, side, channel], level[side, channel]
+            if len(runs := runs_of(x >= _SHOULDER * own)):
+                widths = np.diff(runs)[np.maximum.reduceat(x, runs[:, 0]) >= own]
+                moments[:, side, channel] += (widths.astype(float) ** np.arange(3)).sum(axis=0)
+    count, mean, square = moments[0], *(moments[1:] / np.maximum(moments[0], 1))
+    return (count >= _FEWEST_PEAKS) & (square - mean**2 > np.maximum(_VARIETY * mean, 0.6) ** 2)
 
 
 def _flat_tops(source: Source, peak: Levels, ceiling: Levels | float, exactly: bool = False) -> Levels:

@@ -79,7 +79,10 @@ def _cuts_to_try(signals: list[Signal], start: int, stop: int, rate: int) -> lis
     if any(x[start:stop].var() > _SILENT * np.r_[x[:start], x[stop:]].var() for x in signals):
         return []
     # Two sides that fade to nothing always meet, though audio is missing between them.
-    if not all(any(is_abrupt(side, rate) for side in sides) for sides in ([x[:start] for x in signals], [x[stop:][::-1] for x in signals])):
+    if not all(
+        any(is_abrupt(side, rate) for side in sides)
+        for sides in ([x[:start] for x in signals], [x[stop:][::-1] for x in signals])
+    ):
         return []
     trims = [(a, b) for a in range(_CHANCE_ZEROS + 1) for b in range(_CHANCE_ZEROS + 1 - a)]
     a = [prediction.fit(x[max(start - _SIDE // 4, 0) : start]) for x in signals]

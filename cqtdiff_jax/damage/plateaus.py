@@ -11,10 +11,10 @@ from jaxtyping import Int
 
 BINS = 1 << 14
 
-_HALF_WIDTHS = (0.001, 0.002, 0.004, 0.008, 0.014, 0.022, 0.035)  # Of a pile, as shares of its level.
+_HALF_WIDTHS = (0.001, 0.002, 0.004, 0.008, 0.014, 0.022, 0.035, 0.05)  # Of a pile, as shares of its level.
 _FEWEST = 24  # Samples in a pile.
 _STRAYS = 0.1  # Samples above a pile, as a share of those in it.
-_SURE = 8.0  # A pile over what lies just under it. A sine's top makes 2.8.
+_SURE = 5.0  # A pile over what lies just under it. A sine's top makes 2.8.
 _LIKELY = 1.8  # The same, where the counts fall towards the pile, as they do not towards a smooth top.
 _SPREADS = 12.0  # By this many standard deviations of a count, which the samples of one peak inflate.
 _RUFFLE_QUANTILE, _RUFFLE_SLACK = 0.998, 1.3
@@ -43,7 +43,7 @@ def find_plateau(counts: Int[np.ndarray, " bins"], step: float) -> Plateau | Non
         pile, above = between(levels - half, levels + half), between(levels + 2 * half, 2 * levels[-1:])
         under, lower, lowest = (between(levels - (n + 2) * half, levels - n * half) for n in (2, 4, 6))
         around = np.maximum(np.maximum(under, lower), 1)
-        falling = (under <= 1.1 * lower) & (under <= 1.1 * lowest)
+        falling = (under <= 1.1 * np.minimum(lower, lowest)) | (lower <= 1.03 * lowest)
         likely = falling & (pile >= _LIKELY * around) & (pile - around >= _SPREADS * np.sqrt(around))
         found = (likely | (pile >= _SURE * around)) & (pile >= _FEWEST) & (above <= _STRAYS * pile)
         # Coarse samples pile up at each of their values, with none between.
@@ -59,4 +59,6 @@ def _extent(counts: Int[np.ndarray, " bins"], level: float, half: float) -> Plat
     first = int(level)
     ruffles = np.cumsum(counts[first : int(first + min(_MOST_RUFFLE * level, 40 * half))])
     reach = np.searchsorted(ruffles, _RUFFLE_QUANTILE * ruffles[-1]) if len(ruffles) else 0
-    return Plateau(level + 2 * half, level - max(_RUFFLE_SLACK * float(reach), 3 * half, _LEAST_RUFFLE * level))
+    return Plateau(
+        level + 2 * half, level - max(_RUFFLE_SLACK * float(reach), 3 * half, _LEAST_RUFFLE * level)
+    )

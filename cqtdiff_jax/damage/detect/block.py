@@ -22,6 +22,8 @@ Signals = Float[np.ndarray, "channels frames"]
 LONGEST_SECONDS = 2.0
 """A longer silence is a pause."""
 
+_GENTLE = 10 ** (-12 / 10)  # The power in the last millisecond before a silence, against the last ten.
+
 
 def not_finite(signals: Signals, own: slice) -> Iterator[Finding]:
     """Finds NaN and infinity within `own`, and replaces all of them with zero."""
@@ -67,12 +69,19 @@ def _silences(x: Signal, channel: int, rate: int) -> list[Finding]:
         # Digital silence is near silence too, but its own edges are exact.
         within = (starts < span.stop) & (stops > span.start)
         same = within & (starts <= span.start + slack) & (stops >= span.stop - slack)
-        if not (same if span.kind == kinds.FADED else same & cut).any():
+        gentle = span.kind == kinds.FADED or (same.any() and _has_gentle_edges(x, span, rate))
+        if not (same if gentle else same & cut).any():
             quiet.append(span)
     cuts = [each for each in flat + quiet if each.kind != kinds.FADED]
     sure = _outside(cuts, len(x))
     faded = [each for each in flat + quiet if each.kind == kinds.FADED and sure[each.start : each.stop].all()]
     return [_finding(x, channel, span, rate) for span in cuts + faded]
+
+
+def _has_gentle_edges(x: Signal, span: Span, rate: int) -> bool:
+    context, edge = rate // 100, max(rate // 1000, 8)
+    sides = x[max(span.start - context, 0) : span.start][::-1], x[span.stop : span.stop + context]
+    return all(power(each[:edge]) < _GENTLE * power(each) for side in sides for each in (side, np.diff(side)))
 
 
 def _on_request(x: Signal, known: Mask, rate: int, wanted: Collection[str]) -> list[Span]:

@@ -15,7 +15,7 @@ from cqtdiff_jax.damage.detect.findings import Span
 from cqtdiff_jax.damage.detect.prediction import ORDER, Filter, Mask, Signal, decibels, errors, power
 from cqtdiff_jax.damage.kinds import CLICK, SPLICE
 
-SURPRISE = 6.0
+SURPRISE = 5.5
 """An error of this many times the usual RMS is looked into."""
 
 _CONTEXT = 640  # Samples on each side, to fit the predictor.
@@ -26,15 +26,18 @@ _ONSET_DB = 12.0  # Errors that differ by this much between the two sides mark a
 
 _LONGEST_CLICK_SECONDS = 0.003
 _SAMPLE_COST = 9.0  # What each sample of a click must explain.
-_CLICK_DB = 25.5  # What a click explains for each sample. Picks and drum machines reach about this.
+# What a click of so many samples must explain for each. Picks and drum machines reach nearly this.
+_CLICK_SAMPLES, _CLICK_DB = (1, 4, 10), (21.0, 23.0, 26.0)
+_SURE_CLICK_DB = 50.0
 _CLICK_LEFT_DB = 4.0  # The errors that its removal may leave.
 _FAINTEST_CLICK_DB = -30.0  # Its peak, against the music's RMS.
 
 _SPLICE_SECONDS = 0.0014  # Replaced on each side.
-_SPLICE_DB = 20.0
+_SPLICE_DB = 21.0
 _SPLICE_LEAD = 10.0  # Over the explanation as a click.
 _SPLICE_LEFT_DB = 6.0
-_FAINTEST_SPLICE_DB = -32.0  # Against the break that cutting the same music at random makes.
+# Against the break that cutting the same music at random makes; and if the level then rises by `_RISE_DB`.
+_FAINTEST_SPLICE_DB, _FAINTEST_RISING_DB, _RISE_DB = -27.0, -8.0, 6.0
 _ALONE_DB = 5.0  # Over all other errors nearby: a sawtooth or a voice breaks once in every period.
 _ALONE_SECONDS = 0.035
 
@@ -87,19 +90,16 @@ def _explain(x: Signal, usable: Mask, place: int, longest: int, rate: int) -> Sp
             half = round(_SPLICE_SECONDS * rate)
             return Span(max(point - half, 0), min(point + half, len(x)), SPLICE)
         return None
-    if decibels(as_click / (stop - start + 1)) < _CLICK_DB:
+    each_db = decibels(as_click / (stop - start + 1))
+    if each_db < np.interp(stop - start, _CLICK_SAMPLES, _CLICK_DB):
         return None
     mended = prediction.interpolated(x, np.arange(start, stop), a)
     left = errors(mended[start - ORDER : stop + ORDER], a)
     peak = np.abs(x[start:stop] - mended[start:stop]).max()
     # A drum's first samples can be replaced too, but the sound that follows is new.
-    if (
-        not steady
-        and variances[-1] > variances[0]
-        and decibels(as_click / (stop - start + 1)) < 2 * _CLICK_DB
-    ):
+    if not steady and variances[-1] > variances[0] and each_db < _SURE_CLICK_DB:
         return None
-    if decibels(power(left) / variance) > _CLICK_LEFT_DB + max(decibels(as_click) - 2 * _CLICK_DB, 0) / 2:
+    if decibels(power(left) / variance) > _CLICK_LEFT_DB + max(decibels(as_click) - _SURE_CLICK_DB, 0) / 2:
         return None
     if decibels(peak**2 / (mended.var() + prediction.TINY)) < _FAINTEST_CLICK_DB:
         return None
@@ -142,9 +142,13 @@ def _is_splice(x: Signal, a: Filter, point: int, variance: float, explained: flo
         return False
     peak = (errors(x[point - ORDER : point + ORDER], a) ** 2).max()
     # One other break may be the far edge of a repeated buffer. A waveform has them on both sides.
-    if decibels(peak / (min(before.max(), after.max()) + prediction.TINY)) < _ALONE_DB:
+    leads = [decibels(peak / (side.max() + prediction.TINY)) for side in (before, after)]
+    if max(leads) < (_ALONE_DB if min(leads) > _ALONE_DB / 2 else 2 * _ALONE_DB):
         return False
     skips = np.linspace(ORDER, min(point, len(x) - point, _CONTEXT) - ORDER, 15).astype(int)
     cuts = [np.r_[x[point - skip - ORDER : point - skip], x[point : point + ORDER]] for skip in skips]
     at_random = np.median([ORDER * power(errors(cut, a)) for cut in cuts]) / variance
-    return decibels(explained / at_random) > _FAINTEST_SPLICE_DB
+    rise = decibels(power(x[point : point + _CONTEXT]) / power(x[max(point - _CONTEXT, 0) : point]))
+    return rise < _ONSET_DB and decibels(explained / at_random) > (
+        _FAINTEST_RISING_DB if rise > _RISE_DB else _FAINTEST_SPLICE_DB
+    )

@@ -25,6 +25,7 @@ _SHORTEST_SIDE, _WIDE_SIDE, _NOTE, _NEARBY = 6, 40, 16, 100  # In hops.
 _ABOVE_ROUNDING_DB = 10.0  # A band any quieter cannot dip.
 _FEWEST_BANDS = 3
 _SHALLOWEST_DB = 4.0
+_DEEP_DB = 16.0  # More depth is no more evidence: it is as quiet between two drums.
 _EDGE_DB = 0.7  # A dip ends where it is shallower than this.
 _HOPS_AT_ONCE = 1024
 
@@ -50,7 +51,7 @@ class Traits(NamedTuple):
 
 # Log-odds for each trait, by logistic regression of made dips against those that music has of its own.
 _WEIGHTS = Traits(0.6, -1.22, -2.05, -1.07, -2.15, -0.35, 3.88, 1.85)
-_LEAST_ODDS = 0.55
+_LEAST_ODDS = 0.7
 
 
 class Candidate(NamedTuple):
@@ -90,7 +91,10 @@ def candidates(x: Signal, rate: int) -> Iterator[Candidate]:
         before = sums[hops - flank] - sums[hops - flank - side]
         after = sums[hops + width + flank + side] - sums[hops + width + flank]
         around = np.minimum(before, after) / side
-        depths, heard = around - (sums[hops + width] - sums[hops]) / width, around > rounding + _ABOVE_ROUNDING_DB
+        depths, heard = (
+            around - (sums[hops + width] - sums[hops]) / width,
+            around > rounding + _ABOVE_ROUNDING_DB,
+        )
         bands = heard.sum(axis=1)
         depth = np.where(bands >= _FEWEST_BANDS, (depths * heard).sum(axis=1) / np.maximum(bands, 1), 0)
         peaks = (depth[1:-1] > _SHALLOWEST_DB) & (depth[1:-1] > depth[2:]) & (depth[1:-1] >= depth[:-2])
@@ -104,11 +108,13 @@ def candidates(x: Signal, rate: int) -> Iterator[Candidate]:
             below = curve - np.linspace(curve[:side].mean(), curve[-side:].mean(), len(curve))
             steps = curve[2:] - curve[:-2]
             traits = Traits(
-                depth=float(np.percentile(depths[index, heard[index]], 20)),
+                depth=min(float(np.percentile(depths[index, heard[index]], 20)), _DEEP_DB),
                 unevenness=_unevenness(depths[index, heard[index]]),
                 width=np.log(width),
                 asymmetry=np.sqrt(np.mean((below - below[::-1]) ** 2)) / depth[index],
-                attack=np.log(max(steps[len(steps) // 2 :].max(), 0.5) / max(-steps[: len(steps) // 2].min(), 0.5)),
+                attack=np.log(
+                    max(steps[len(steps) // 2 :].max(), 0.5) / max(-steps[: len(steps) // 2].min(), 0.5)
+                ),
                 overshoot=max(curve[-side - flank :].max() - settled, 0),
                 sameness=float(sameness),
                 prominence=np.log(depth[index] / max(_usual(depth, index, width + flank + side), 0.5)),
@@ -119,7 +125,7 @@ def candidates(x: Signal, rate: int) -> Iterator[Candidate]:
 
 def _band_levels(slope: Signal, hop: int, step: float) -> tuple[Levels, Signal]:
     """In dB, of frames two hops long; and the level in each band of rounding to `step`."""
-    edges, window = _BAND_EDGES[_BAND_EDGES <= hop], np.hanning(2 * hop)
+    edges, window = _BAND_EDGES[hop >= _BAND_EDGES], np.hanning(2 * hop)
     frames = sliding_window_view(slope, 2 * hop)[::hop]
     powers = [
         np.add.reduceat(np.abs(np.fft.rfft(some * window)[:, : edges[-1]]) ** 2, edges[:-1], axis=1)

@@ -4,9 +4,9 @@ A side is the audio next to a dropout, turned so that it runs towards it: its la
 """
 
 import numpy as np
-from jaxtyping import Float
 
 from cqtdiff_jax.damage.detect import prediction
+from cqtdiff_jax.damage.detect.fades import fade_length
 from cqtdiff_jax.damage.detect.findings import Span
 from cqtdiff_jax.damage.detect.prediction import Mask, Signal, decibels, errors, power
 from cqtdiff_jax.damage.detect.zeros import DITHER_STEPS
@@ -24,36 +24,32 @@ _RINGING = 3.0  # Errors of this many times the usual power are ringing.
 _LOUDEST = 30.0  # No error counts for more, so that a drum does not reach across the quiet before it.
 _TREBLE_HZ = 6000
 
-_FADE_SECONDS = np.geomspace(0.0002, 0.03, 36)
-_LONGEST_FADE_SECONDS = 0.0135  # A slower one is a note's release.
-_FADE_EVIDENCE = 12.0  # The log-likelihood by which a fade must beat a cut.
-_FADE_SLACK = 1.25  # The top of a fade is too gentle to measure.
-_UNEVEN_FADES = 3.5  # A note's attack and release differ by more.
-_UNEVEN_LEVELS_DB = 15.0
-_LONGEST_FADED_SECONDS = 1.0
+_SHORTEST_FADE_SECONDS = 0.0015  # A shorter one may be ringing.
+_FADE_SLACK = 1.35  # The top of a fade is too gentle to measure.
+_LONGEST_FADED_SECONDS = 0.6
 
 
 def with_edges(x: Signal, known: Mask, dropout: Span, rate: int, lossy: bool) -> Span | None:
     """The dropout with all that it spoilt, or None if it is a rest. A clean cut stays as it is."""
     start, stop, kind = dropout
+    if kind == HELD:
+        return dropout
     length = round(SIDE_SECONDS * rate)
     before, after = slice(max(start - length, 0), start), slice(stop, stop + length)
     sides = [_until_damage(x[before], known[before]), _until_damage(x[after][::-1], known[after][::-1])]
     smeared = lossy or (kind == NEAR_SILENCE and not _is_dither(x[start:stop], x[before]))
-    if kind == HELD or (kind != FADED and not smeared and all(is_abrupt(side, rate) for side in sides)):
-        return dropout
-    fades = [_fade(side, rate) for side in sides]
-    faded = _are_fades_of_a_dropout(fades, sides, stop - start, rate)
-    if kind == FADED and not faded:
+    abrupt = [is_abrupt(side, rate) for side in sides]
+    may_fade = not any(_ends_loud(side, rate) for side in sides) or (smeared and kind == FADED)
+    fade, of_a_dropout = fade_length(sides, rate) if may_fade else (0, False)
+    if kind == FADED and not (of_a_dropout and stop - start <= _LONGEST_FADED_SECONDS * rate):
         return None
+    faded, margin = fade > _SHORTEST_FADE_SECONDS * rate, round(_MARGIN_SECONDS * rate)
     reaches = []
-    for side, fade in zip(sides, fades, strict=True):
-        reach = 0 if not smeared and is_abrupt(side, rate) else _ringing(side, rate)
-        if faded:
-            reach = max(reach if smeared else 0, round(_FADE_SLACK * fade))
-        reaches.append(reach + round(_MARGIN_SECONDS * rate) if smeared or (reach and not faded) else reach)
-    if faded and kind == SILENCE and min(fades) > _MARGIN_SECONDS * rate / 2:
-        kind = FADED
+    for side, cut in zip(sides, abrupt, strict=True):
+        reach = _ringing(side, rate) if smeared or not (cut or faded) else 0
+        reach += margin if smeared or reach or (fade and not faded) else 0
+        reaches.append(max(reach, round(_FADE_SLACK * fade) if faded or not cut else 0))
+    kind = FADED if faded and kind == SILENCE else kind
     return Span(max(start - reaches[0], 0), min(stop + reaches[1], len(x)), kind)
 
 
@@ -71,10 +67,12 @@ def _is_dither(inside: Signal, outside: Signal) -> bool:
 
 def is_abrupt(side: Signal, rate: int) -> bool:
     """Whether the sound is at full strength up to the edge. At a zero crossing, its slope is."""
+    return len(side) < 8 or _ends_loud(side, rate) or _ends_loud(np.diff(side), rate)
+
+
+def _ends_loud(side: Signal, rate: int) -> bool:
     recent = side[-max(round(_ABRUPT_SECONDS * rate), 32) :]
-    return len(recent) < 8 or any(
-        decibels(power(each[-2:]) / power(each)) > _ABRUPT_DB for each in (recent, np.diff(recent))
-    )
+    return decibels(power(recent[-2:]) / power(recent)) > _ABRUPT_DB
 
 
 def _ringing(side: Signal, rate: int) -> int:
@@ -92,38 +90,3 @@ def _ringing(side: Signal, rate: int) -> int:
         if (total := np.cumsum(excess)).max() > _LOUDEST:
             reach = max(reach, int(total.argmax()) + 1)
     return reach
-
-
-def _fade(side: Signal, rate: int) -> int:
-    """The length of the fade under which the side is likeliest to go on as it began; 0 for a cut."""
-    lengths = _FADE_SECONDS[_FADE_SECONDS * rate < 0.6 * len(side)] * rate
-    if len(side) < 12 * _ORDER or not len(lengths):
-        return 0
-    judged = int(lengths[-1])
-    a = prediction.fit(side[: -judged // 2], order=_ORDER)
-    variance = power(errors(side[: -judged // 2], a))
-    ramps = (np.arange(judged + _ORDER, 0, -1) / np.r_[1e-9, lengths][:, None]).clip(max=1)
-    gains = np.concatenate([ramps, np.sin(ramps * np.pi / 2), np.sin(ramps * np.pi / 2) ** 2])
-    costs = _cost(side[-judged - _ORDER :], gains, a, variance)
-    best = int(costs.argmin())
-    return round(lengths[best % len(ramps) - 1]) if costs[0] - costs[best] > _FADE_EVIDENCE else 0
-
-
-def _cost(
-    x: Signal, gains: Float[np.ndarray, "fades frames"], a: Signal, variance: float
-) -> Float[np.ndarray, " fades"]:
-    """Minus the log-likelihood of `x` under each curve of gain, with heavy tails, since no curve is exact."""
-    restored = x / np.maximum(gains, 1e-3)
-    error = np.convolve(restored.ravel(), a)[: gains.size].reshape(gains.shape) * gains
-    spread = gains[:, _ORDER:] ** 2 + 0.01  # Rounding does not fade.
-    return np.sum(
-        np.log(spread) / 2 + 2.5 * np.log1p(error[:, _ORDER:] ** 2 / (4 * variance * spread)), axis=1
-    )
-
-
-def _are_fades_of_a_dropout(fades: list[int], sides: list[Signal], length: int, rate: int) -> bool:
-    """A player hides a dropout with two quick fades alike, and the music goes on about as loud."""
-    if not 0 < max(fades) <= min(_LONGEST_FADE_SECONDS * rate, _UNEVEN_FADES * min(fades)):
-        return False
-    levels = [power(side[:-fade][-round(0.02 * rate) :]) for side, fade in zip(sides, fades, strict=True)]
-    return length <= _LONGEST_FADED_SECONDS * rate and decibels(max(levels) / min(levels)) < _UNEVEN_LEVELS_DB

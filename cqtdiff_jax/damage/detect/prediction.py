@@ -23,13 +23,13 @@ _FRAMES_AT_ONCE = 64
 HOP = _FRAME // 2
 
 
-def fit(x: Signal, usable: Mask | None = None, order: int = ORDER) -> Filter:
+def fit(x: Signal, usable: Mask | None = None, order: int = ORDER, floor: float = _NOISE_FLOOR) -> Filter:
     """The filter with the least error, forwards and backwards, over the stretches that are all usable."""
     rows = sliding_window_view(x, order + 1)
     rows = rows.copy() if usable is None else rows[clear_rows(usable, order)]
     gram = rows.T @ rows
     gram = gram + gram[::-1, ::-1]
-    gram.flat[:: order + 2] += _NOISE_FLOOR * gram[0, 0] + TINY
+    gram.flat[:: order + 2] += floor * gram[0, 0] + TINY
     return np.concatenate([[1.0], -np.linalg.solve(gram[1:, 1:], gram[1:, 0])])
 
 

@@ -33,6 +33,8 @@ class _Scale(NamedTuple):
 # Waveforms pass through short lulls all the time, so a short dropout must be deeper.
 _SCALES = (_Scale(3, edge_db=17, depth_db=22), _Scale(16, edge_db=12, depth_db=15))
 _PREDICTOR_ORDER = 16
+# A coded silence of these lengths is this deep in level and in slope.
+_CODED_SECONDS, _CODED_DEPTH_DB, _CODED_SLOPE_DB = (0.0025, 0.01), (29, 24), (17, 10)
 _SHORTEST_FADED_SECONDS = 0.004
 _FADED_DEPTH_DB = 35
 
@@ -79,11 +81,27 @@ def _is_cut(x: Signal, start: int, stop: int, rate: int, floor: float) -> bool:
     slopes = [np.mean(np.diff(part) ** 2) + floor for part in (inside, before, after)]
     empty = decibels(min(slopes[1:]) / slopes[0]) >= 35 or (depth_db >= 40 and len(inside) >= 0.012 * rate)
     edges = (before[-blur:], inside[:blur]), (after[:blur], inside[-blur:])
-    if empty and all(decibels(np.mean(loud**2) / (np.mean(quiet**2) + floor)) >= 20 for loud, quiet in edges):
+    sharpness_db = min(decibels(np.mean(loud**2) / (np.mean(quiet**2) + floor)) for loud, quiet in edges)
+    if sharpness_db >= 20 and (empty or _is_coded_silence(before, inside, after, rate, floor)):
         return True
+    if sharpness_db < 12 and len(inside) >= 0.01 * rate:  # In a synthetic note, even a ramp is a surprise.
+        return False
     entry_db = _surprise_db(x[start - context : start + blur], 2 * blur, floor)
     exit_db = _surprise_db(x[stop - blur : stop + context][::-1], 2 * blur, floor)
     return min(entry_db, exit_db) >= 17 and entry_db + exit_db >= 54
+
+
+def _is_coded_silence(before: Signal, inside: Signal, after: Signal, rate: int, floor: float) -> bool:
+    """A codec spreads noise into a silence from both ends, so only its middle shows how deep it is."""
+    if len(inside) < _CODED_SECONDS[0] * rate:
+        return False
+    middle = inside[len(inside) // 4 : -(len(inside) // 4)]
+    depth = min(before.var(), after.var()) / (np.mean(middle**2) + floor)
+    slope_depth = min(np.diff(before).var(), np.diff(after).var()) / (np.diff(middle).var() + floor)
+    return all(
+        decibels(ratio) >= np.interp(len(inside) / rate, _CODED_SECONDS, needed)
+        for ratio, needed in ((depth, _CODED_DEPTH_DB), (slope_depth, _CODED_SLOPE_DB))
+    )
 
 
 def _surprise_db(x: Signal, edge: int, floor: float) -> float:

@@ -19,7 +19,8 @@ _LONGEST_STUTTER_SECONDS = 1.0  # Of all copies of one buffer.
 _KEY = 8  # Samples that are compared first.
 _VARIED = 12  # Different values in a buffer. Quiet audio and pulse waves repeat by chance.
 _BLUR = 24  # Samples by which a codec or resampler may move a break.
-_PARTNERS = 3  # The later breaks that are tried as a copy's end.
+_PROBE = 64  # Samples beside a break that are looked for earlier on.
+_PROBE_LEFT = 0.15  # Of their power, when the match is subtracted.
 _ALIKE_DB = -14.0  # What is left of a coded copy when its original is subtracted.
 _CONTRAST_DB = 12.0  # By which that is less than for the audio on either side.
 _BREAK_DB = 6.0  # The errors at the start of a copy, over those at the start of its original.
@@ -32,12 +33,14 @@ def find_repeats(x: Signal, places: Sequence[int], rate: int) -> Iterator[Span]:
     for start, stop in _exact_copies(x, longest, round(_LONGEST_STUTTER_SECONDS * rate)):
         exact[start:stop] = True
         yield Span(start, stop, REPEAT)
-    ordered, margin = sorted(places), round(_MARGIN_SECONDS * rate)
-    for index, start in enumerate(ordered):
-        for stop in ordered[index + 1 : index + 1 + _PARTNERS]:
-            possible = 4 * _BLUR <= stop - start <= longest and not exact[start:stop].any()
-            if possible and _is_coded_copy(x, start, stop):
-                yield Span(start - margin, min(stop + margin, len(x)), REPEAT)
+    margin = round(_MARGIN_SECONDS * rate)
+    for place in places:
+        if not exact[max(place - _BLUR, 0) : place + _BLUR].any():
+            # The break is the start of a copy, or its end.
+            as_start, as_stop = (_lag(x, at, longest) for at in (place + _BLUR, place - _BLUR - _PROBE))
+            for start, stop in ((place, place + as_start), (place - as_stop, place)):
+                if stop > start and _is_coded_copy(x, start, stop):
+                    yield Span(start - margin, min(stop + margin, len(x)), REPEAT)
 
 
 def _exact_copies(x: Signal, longest: int, longest_stutter: int) -> Iterator[tuple[int, int]]:
@@ -80,24 +83,30 @@ def _matches(x: Signal, longest: int) -> list[tuple[int, int]]:
     return list(zip(later[confirmed].tolist(), lags[confirmed].tolist(), strict=True))
 
 
-def _is_coded_copy(x: Signal, start: int, stop: int) -> bool:
-    length = stop - start
-    if start < 2 * (length + _BLUR) + ORDER or stop + length + _BLUR > len(x):
-        return False
-    copy = x[start + _BLUR : stop - _BLUR]
-    earlier = x[start - length : start]
-    energies = np.cumsum(np.r_[0, earlier**2])
-    distances = energies[len(copy) :] - energies[: -len(copy)] - 2 * np.correlate(earlier, copy)
-    lag = length + _BLUR - int(distances.argmin())
+def _lag(x: Signal, at: int, longest: int) -> int:
+    """How long before `at` the slopes are most like those that follow it; 0 if none are like them."""
+    shortest = _PROBE + 2 * _BLUR
+    if at < 2 * shortest or at + _PROBE >= len(x):
+        return 0
+    probe, earlier = np.diff(x[at : at + _PROBE + 1]), np.diff(x[max(at - longest, 0) : at - 2 * _BLUR + 1])
+    energies = np.cumsum(np.concatenate([[0], earlier**2]))
+    distances = energies[_PROBE:] - energies[:-_PROBE] - 2 * np.correlate(earlier, probe) + probe @ probe
+    return shortest + int(distances[::-1].argmin()) if distances.min() < _PROBE_LEFT * (probe @ probe) else 0
 
-    def unlike_db(shift: int) -> float:
-        own = slice(start + shift + _BLUR, stop + shift - _BLUR)
+
+def _is_coded_copy(x: Signal, start: int, stop: int) -> bool:
+    lag = stop - start
+    if start < 2 * lag + _BLUR + 4 * ORDER or stop + lag > len(x):
+        return False
+
+    def unlike_db(first: int) -> float:
+        own = slice(first + _BLUR, first + lag - _BLUR)
         return decibels(power(x[own] - x[own.start - lag : own.stop - lag]) / power(x[own]))
 
-    inside = unlike_db(0)
-    if inside > _ALIKE_DB or inside + _CONTRAST_DB > min(unlike_db(-length), unlike_db(length)):
+    inside = unlike_db(start)
+    if inside > _ALIKE_DB or inside + _CONTRAST_DB > min(unlike_db(start - lag), unlike_db(stop)):
         return False
-    return _break_db(x, start, lag, _BLUR) > _BREAK_DB
+    return _break_db(x, start, lag, _BLUR) > _BREAK_DB or _break_db(x, stop, 2 * lag, _BLUR) > 2 * _BREAK_DB
 
 
 def _break_db(x: Signal, start: int, lag: int, blur: int = 0) -> float:

@@ -28,6 +28,7 @@ _LONE_BEND = 5.0  # A single zero bends the waveform this many times more than t
 _CHANCE_DB = 130.0  # Against a run's being chance, from which on prediction need not bear it out much.
 _EXPLAINED_DB, _LONE_DB, _UNLIKELY_DB = 22.0, 27.0, 13.0  # The error that interpolation must remove.
 _LEFT_DB = 6.0  # The errors that it may leave, over the usual ones.
+_CROWD_STEPS = 16  # Of the resolution: the typical jump in a crowd.
 _CROWD = 12  # Runs in a row, each within the predictor's order of the last.
 
 
@@ -52,11 +53,7 @@ def zero_runs(x: Signal, known: Mask, rate: int) -> Iterator[Span]:
         first, last = int(group[0, 0]), int(group[-1, 1])
         places = first + np.flatnonzero(missing[first:last])
         crowded = len(group) >= _CROWD
-        if (
-            _is_pattern(x[first - 1 : last + 1], step)
-            if crowded
-            else _is_unexplained(x, usable, places, step)
-        ):
+        if _is_pattern(x, group, step) if crowded else _is_unexplained(x, usable, places, step):
             for start, stop in (first + runs_of(missing[first:last])).tolist():
                 yield Span(start, stop, ZEROS)
 
@@ -75,21 +72,27 @@ def _entered_by_a_jump(
 
 
 def _is_suspect(x: Signal, runs: Runs) -> Bool[np.ndarray, " _runs"]:
-    """A cheap first test: several zeros, or a single one at which the waveform has a spike."""
+    """A cheap first test: several zeros, or a single one that makes a spike or comes at even intervals."""
     around = x[runs[:, :1] + np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1)]
     bends = np.abs(np.diff(around, 2))
     spike = bends[:, _NEIGHBOURS - 1] > _LONE_BEND * np.median(bends, axis=1)
-    return (runs[:, 1] - runs[:, 0] > 1) | (
-        spike & (around[:, _NEIGHBOURS - 1] * around[:, _NEIGHBOURS + 1] > 0)
-    )
+    one_sign = around[:, _NEIGHBOURS - 1] * around[:, _NEIGHBOURS + 1] > 0
+    suspect = (runs[:, 1] - runs[:, 0] > 1) | (spike & one_sign)
+    intervals = np.diff(runs[:, 0])
+    even = np.flatnonzero((intervals[:-2] == intervals[1:-1]) & (intervals[1:-1] == intervals[2:]))
+    suspect[even[intervals[even] <= ORDER, None] + np.arange(4)] = True
+    return suspect
 
 
-def _is_pattern(part: Signal, step: float) -> bool:
-    """A crowd of runs leaves nothing to predict from, but loud audio never meets zero so often."""
-    moves, zero = np.abs(np.diff(part)), part == 0
-    edges, between = moves[zero[1:] != zero[:-1]], moves[~zero[1:] & ~zero[:-1]]
-    pulse_wave = len(np.unique(part)) < _CROWD // 2 or (len(between) > 0 and np.median(between) == 0)
-    return not pulse_wave and len(edges) > _CROWD and bool(np.median(edges) > 4 * _LEAST_STEPS * step)
+def _is_pattern(x: Signal, group: Runs, step: float) -> bool:
+    """A crowd of runs leaves nothing to predict from, but loud audio never meets zero so often.
+
+    A synthetic wave may, but it has few values, or is on its way through zero.
+    """
+    before, after = x[group[:, 0] - 1], x[group[:, 1]]
+    loud = np.median(np.abs(np.r_[before, after])) > _CROWD_STEPS * step
+    varied = len(np.unique(np.r_[before, after])) > min(len(group) // 2, 2 * ORDER)
+    return bool(loud and varied and np.mean(before * after > 0) > 1 / 3)
 
 
 def _is_unexplained(x: Signal, usable: Mask, places: Int[np.ndarray, " _places"], step: float) -> bool:

@@ -1,0 +1,270 @@
+"""Each kind of damage beyond plain dropouts: where it is found, and what it is told from."""
+
+import json
+
+import numpy as np
+import pytest
+import scipy.signal
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from cqtdiff_jax import InputError, inpaint
+from cqtdiff_jax.audio import read_audio, resample, write_audio
+from cqtdiff_jax.audio.sources import ArraySource
+from cqtdiff_jax.cli.main import main
+from cqtdiff_jax.damage.detect.dropouts import detect_gaps
+from cqtdiff_jax.damage.locate import locate_damage
+
+RATE = 44100
+TIME = np.arange(RATE) / RATE
+few = settings(max_examples=8)
+
+
+def quantise(audio):
+    return np.rint(audio * 2**15) / 2**15
+
+
+def strings(seed=0):
+    """A second of a chord with vibrato, over noise that falls towards the treble."""
+    random = np.random.default_rng(seed)
+    time = TIME + 2e-5 * np.sin(2 * np.pi * 5.3 * TIME)
+    notes = random.uniform(130, 520, 3)
+    chord = sum(
+        np.sin(2 * np.pi * (n * hz * time + random.random())) / n for hz in notes for n in range(1, 9)
+    )
+    return quantise(0.06 * chord + scipy.signal.lfilter([4e-4], [1, -0.9], random.standard_normal(RATE)))
+
+
+MUSIC = strings()
+
+
+def found(audio, find=None, rate=RATE):
+    gaps = detect_gaps(ArraySource(audio, rate), find=find)
+    return [(round(gap.start * rate), round(gap.end * rate), gap.channel, gap.label) for gap in gaps]
+
+
+def replaced(start, values):
+    audio = MUSIC.copy()
+    audio[start : start + len(values)] = values
+    return audio
+
+
+def faded(start, fade, length, power=1):
+    ramp = np.linspace(0, 1, fade) ** power
+    gain = np.r_[ramp[::-1], np.zeros(length), ramp]
+    return quantise(replaced(start, MUSIC[start : start + len(gain)] * gain))
+
+
+@few
+@given(start=st.integers(2000, 40000), length=st.integers(2, 21))
+def test_a_few_zeros_are_found_by_default(start, length):
+    assert found(replaced(start, np.zeros(length))) == [(start, start + length, None, "zeros")]
+
+
+def test_a_few_zeros_under_shaped_dither():
+    audio = replaced(9000, np.resize([0, -2, 4, -5, 3], 20) / 2**15)
+    assert found(audio) == [(9000, 9020, None, "zeros")]
+
+
+@pytest.mark.parametrize(("zeros", "period"), [(2, 5), (1, 8)])
+def test_a_pattern_of_zeros_spares_the_samples_between(zeros, period):
+    audio, starts = MUSIC.copy(), range(9000, 10600, period)
+    audio[np.add.outer(starts, range(zeros))] = 0
+    assert found(audio) == [(start, start + zeros, None, "zeros") for start in starts]
+
+
+@pytest.mark.parametrize(("fade", "length", "power"), [(88, 900, 1), (220, 200, 1), (400, 6000, 1.5)])
+def test_a_faded_dropout_is_found_with_its_fades(fade, length, power):
+    ((start, stop, _, kind),) = found(faded(9000, fade, length, power))
+    assert kind == "faded silence"
+    assert 0 <= 9000 - start <= fade + 88 and 0 <= stop - (9000 + 2 * fade + length) <= fade + 88
+
+
+@pytest.mark.parametrize("suffix", ["", ".mp3", ".ogg", ".opus"])
+def test_no_edge_clicks_after_a_resampler_or_codec(tmp_path, suffix):
+    def passed_on(audio, name):
+        audio = quantise(resample(audio, RATE, 48000))
+        if suffix:
+            write_audio(tmp_path / (name + suffix), audio, 48000)
+        return read_audio(tmp_path / (name + suffix))[0][:, 0] if suffix else audio
+
+    damaged = passed_on(replaced(22050, np.zeros(882)), "damaged")
+    ((start, stop, *_),) = found(damaged, rate=48000)
+    high_pass = scipy.signal.butter(8, 6000, "high", fs=48000, output="sos")
+    repaired, clean = (
+        np.abs(scipy.signal.sosfiltfilt(high_pass, audio))
+        for audio in (inpaint(damaged, 48000, method="lpc"), passed_on(MUSIC, "clean"))
+    )
+    assert stop - start < 2400
+    for edge in (start, 24000, 24960, stop):
+        assert repaired[edge - 48 : edge + 48].max() < 2 * clean[edge - 48 : edge + 48].max()
+
+
+def test_holes_are_gaps_and_those_left_silent_are_named():
+    source = ArraySource(np.r_[np.zeros(900), MUSIC], RATE)
+    source.holes = np.array([[0, 900]])  # Silence at the start is no dropout otherwise.
+    assert [(gap.start, round(gap.end * RATE), gap.label) for gap in detect_gaps(source)] == [
+        (0, 900, "lost packets")
+    ]
+    assert not locate_damage(source, None).warnings
+    assert "lost at 0.000 s" in locate_damage(source, [(0.5, 0.6)]).warnings[0]
+
+
+@few
+@given(start=st.integers(2000, 40000), length=st.integers(1, 60), size=st.sampled_from([-0.5, 0.05]))
+def test_a_click_is_found_to_the_sample_and_only_on_request(start, length, size):
+    audio = np.stack([MUSIC, replaced(start, MUSIC[start : start + length] + size)], axis=1)
+    assert found(audio, "all") == [(start, start + length, 1, "click")]
+    assert found(audio, "splices") == found(audio) == []
+
+
+def test_soft_clicks_among_loud_ones():
+    audio, starts = MUSIC.copy(), np.arange(2000, 42000, 400)
+    audio[starts] += np.resize([0.8, -0.02, 0.1], len(starts))
+    assert found(audio, "clicks") == [(start, start + 1, None, "click") for start in starts]
+
+
+def test_like_clicks_on_a_test_tone_are_no_loop():
+    audio, starts = quantise(0.3 * np.sin(2 * np.pi * 441 * TIME)), [10000, 20000, 30000]
+    audio[starts] += 0.3
+    assert [gap[0] for gap in found(audio, "clicks")] == starts
+
+
+@pytest.mark.parametrize(("length", "copies"), [(64, 1), (512, 1), (4096, 1), (480, 5)])
+def test_a_repeated_buffer(length, copies):
+    audio = replaced(20000, np.tile(MUSIC[20000 - length : 20000], copies))
+    assert found(audio, "all") == [(20000, 20000 + length * copies, None, "repeat")]
+
+
+def test_a_repeated_buffer_after_resampling():
+    audio = resample(replaced(22050, MUSIC[22050 - 441 : 22050]), RATE, 48000)
+    ((start, stop, _, kind),) = found(audio, "repeats", 48000)
+    assert kind == "repeat" and 23800 < start < 24000 and 24480 < stop < 24680
+
+
+@few
+@given(start=st.integers(2000, 35000), length=st.integers(16, 4096))
+def test_a_splice_is_smoothed_in_place(start, length):
+    audio = np.delete(MUSIC, range(start, start + length))
+    ((first, last, _, kind),) = found(audio, "all")
+    assert kind == "splice" and first < start - 50 and start + 50 < last < first + 0.003 * RATE
+    repaired = inpaint(audio, RATE, find="splices")
+    assert repaired.shape == audio.shape
+    assert np.abs(np.diff(repaired, 2)).max() < 1.5 * np.abs(np.diff(MUSIC, 2)).max()
+
+
+@pytest.mark.parametrize(("length", "depth_db"), [(900, 12), (3000, 20)])
+def test_a_dip(length, depth_db):
+    audio = quantise(
+        replaced(20000, MUSIC[20000 : 20000 + length] * 10 ** (-depth_db * np.hanning(length) / 20))
+    )
+    ((start, stop, _, kind),) = found(audio, "dips")
+    assert kind == "dip" and stop - start < 1.5 * length
+    assert np.sum((audio - MUSIC)[start:stop] ** 2) > 0.97 * np.sum((audio - MUSIC) ** 2)
+
+
+def drums():
+    beat, random = TIME[: RATE // 8], np.random.default_rng(0)
+    kick = np.sin(2 * np.pi * (50 * beat + 3 * (1 - np.exp(-40 * beat)))) * np.exp(-30 * beat)
+    hits = [kick] + [
+        random.standard_normal(len(beat)) * np.exp(-decay * beat) / 5 for decay in (200, 40, 400)
+    ]
+    return 0.6 * np.tile(np.concatenate(hits), 4)
+
+
+def notes(hertz, rest):
+    time = TIME[: RATE // 4]
+    envelope = np.minimum(np.minimum(time, time[::-1]) / 0.005, 1)
+    tones = [0.3 * envelope * np.sin(2 * np.pi * each * time) for each in hertz]
+    return np.concatenate([np.pad(tone, (0, rest)) for tone in tones])
+
+
+CLEAN = {
+    "a drum machine": drums,
+    "drums over a chord": lambda: drums()[:RATE] + MUSIC / 2,
+    "a loop with a seam": lambda: np.tile(
+        np.r_[MUSIC[:9000] * np.linspace(1, 0.5, 9000)] + strings(1)[:9000] * np.linspace(0, 1, 9000), 5
+    ),
+    "staccato on one note": lambda: notes([440] * 6, 2000),
+    "two notes with a rest": lambda: notes([440, 587], 2000),
+    "a sawtooth bass": lambda: np.pad(0.3 * (np.arange(RATE) % 800 / 400 - 1), 5000),
+    "a tone that meets zero": lambda: 0.5 * np.sin(2 * np.pi * RATE / 20 * TIME),
+    "a pulse wave": lambda: np.resize([0.3] * 5 + [0] * 4 + [-0.3] * 5 + [0] * 4, RATE),
+    "quiet music": lambda: MUSIC / 300,
+    "silence": lambda: 0 * TIME,
+    "a moment": lambda: MUSIC[:40],
+    "one sample": lambda: MUSIC[:1],
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", CLEAN)
+def test_clean_music_has_no_findings(name):
+    assert found(quantise(CLEAN[name]()), "all") == []
+
+
+def test_find_adds_to_given_gaps_and_refuses_other_names():
+    audio = replaced(9000, np.zeros(500))
+    audio[30000] += 0.5
+    assert locate_damage(ArraySource(audio, RATE), [(0.5, 0.6)], ["clicks"]).anywhere.tolist() == [
+        [22050, 26460],
+        [30000, 30001],
+    ]
+    with pytest.raises(InputError, match="cannot find 'hum'; choose from clicks, repeats, splices, dips"):
+        inpaint(audio, RATE, find="clicks,hum")
+
+
+def test_labels_and_reports_name_each_kind(tmp_path, capsys):
+    audio, source, report = replaced(9000, np.zeros(10)), str(tmp_path / "a.wav"), tmp_path / "a.json"
+    audio[20000] += 0.5
+    write_audio(source, np.delete(audio, range(30000, 30300)), RATE)
+    assert main(["detect", source, "--find", "clicks,splices"]) == 0
+    labels, summary = capsys.readouterr()
+    assert [line.split("\t")[2] for line in labels.splitlines()] == ["zeros", "click", "splice"]
+    assert "1 dropout, 1 click, 1 splice found" in summary
+    assert (
+        main(["inpaint", source, "-o", str(tmp_path / "b.wav"), "--find", "all", "--report", str(report)])
+        == 0
+    )
+    (entry,) = json.loads(report.read_text())["files"]
+    assert [gap["kind"] for gap in entry["gaps"]] == ["zeros", "click", "splice"]
+
+
+def test_close_takes_out_what_was_inserted_and_fills_what_was_lost(tmp_path, capsys):
+    clean = np.stack([MUSIC, strings(1)], axis=1)
+    audio, source, output = clean.copy(), str(tmp_path / "a.wav"), tmp_path / "b.wav"
+    audio[30000:30900] = 0
+    write_audio(source, np.insert(audio, [9000] * 1024 + [18000] * 64, 0, axis=0), RATE)
+    command = ["inpaint", source, "-o", str(output), "--method", "lpc", "--overwrite", "--report"]
+    assert main(command) == 0
+    assert "gaps at 0.204, 0.431 s would join exactly" in capsys.readouterr().err
+    assert len(read_audio(output)[0]) == RATE + 1088
+    assert main([*command[:-1], "--close", "--report", str(tmp_path / "r.json")]) == 0
+    assert "would join" not in capsys.readouterr().err
+    repaired = read_audio(output)[0]
+    np.testing.assert_array_equal(*(np.delete(x, range(30000, 30900), axis=0) for x in (repaired, clean)))
+    assert np.std((repaired - clean)[30000:30900]) < 0.5 * np.std(clean)
+    (entry,) = json.loads((tmp_path / "r.json").read_text())["files"]
+    cuts = [(gap["start_frame"], gap["end_frame"]) for gap in entry["gaps"] if gap.get("removed")]
+    assert cuts == [(9000, 10024), (19024, 19088)]
+
+
+def test_close_keeps_a_zero_of_the_music_and_trims_a_wide_mark():
+    clean = MUSIC - MUSIC[9000]
+    audio = np.insert(clean, [9000] * 1000, 0)
+    np.testing.assert_array_equal(inpaint(audio, RATE, close=True), clean)
+    np.testing.assert_array_equal(inpaint(audio, RATE, [(8900 / RATE, 10100 / RATE)], close=True), clean)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "audio",
+    [
+        faded(9000, 200, 900),
+        np.where((TIME < 0.2003) | (TIME >= 0.2203), quantise(0.3 * np.sin(2 * np.pi * 1000 * TIME)), 0),
+    ],
+    ids=["faded", "whole periods of a tone"],
+)
+def test_lost_audio_is_not_closed_though_its_sides_meet(audio):
+    repaired = inpaint(audio, RATE, close=True, method="lpc")
+    assert len(repaired) == len(audio) and repaired[9300:9600].std() > 0.03
