@@ -123,10 +123,14 @@ def _path(
     own, donor = own**_COMPRESSION, donor**_COMPRESSION
     for lag, side in zip(lags, (frames < inside.mean(), frames >= inside.mean()), strict=True):
         tried, near = _EDGE_SHIFTS + round(lag), np.flatnonzero(side * weights)
+        if not len(near):
+            continue
         moved = donor[(near + tried[:, None]).clip(0, len(own) - 1)]
         errors = np.square(moved - own[near]).sum(2) @ weights[near]
         shifts.append(tried[np.argmin(errors * (1 + _SHIFT_COST * (tried != 0)))])
-    return (frames + np.rint(np.interp(frames, inside[[0, -1]], shifts)).astype(int)).clip(0, len(own) - 1)
+    return (frames + np.rint(np.interp(frames, inside[[0, -1]], [shifts[0], shifts[-1]])).astype(int)).clip(
+        0, len(own) - 1
+    )
 
 
 def _gains(
