@@ -5,7 +5,9 @@ import sys
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--config", required=True, help="a config file, or musicnet, maestro, small or smoke")
+    parser.add_argument(
+        "--config", required=True, help="a config file, or musicnet, maestro, piano, small or smoke"
+    )
     parser.add_argument("--data", required=True, metavar="DIR", help="a folder of audio")
     parser.add_argument(
         "--workdir",

@@ -18,10 +18,12 @@ from cqtdiff_jax.models import ModelConfig
 from cqtdiff_jax.training.examples import DEFAULT_AUGMENT
 from cqtdiff_jax.training.optimizers import ADAM, find_optimizer, find_schedule
 
+FOURIER_SCALE = 16.0  # The spread of the frequencies in the paper's embedding of σ.
 # These hold the arguments of an optax function, so their names are not ours to know.
 OPEN_FIELDS = ("optimizer.options.", "optimizer.schedule_options.")
 # A config from before these fields meant what their defaults mean.
 _LATER_FIELDS = {
+    "init": ("fourier_scale",),
     "optimizer": ("name", "options", "schedule", "schedule_options"),
     "compute": ("peak_tflops",),
     "profile": ("first_step", "steps"),
@@ -37,6 +39,7 @@ def default_config() -> ConfigDict:
             "batch_size": 4,  # over all devices and hosts
             "init_from": "",
             "init_weights_only": False,
+            "init": {"fourier_scale": FOURIER_SCALE},
             "model": ModelConfig().to_dict(),
             "augment": dict(DEFAULT_AUGMENT),
             "noise": {"sigma_min": 1e-5, "sigma_max": 10.0, "rho": 10.0},
@@ -171,7 +174,7 @@ _CHOICES = {
     "data.layout": ("folder", "musicnet", "maestro"),
     "compute.dtype": DTYPES,
 }
-_POSITIVE = """steps batch_size log_every max_skipped_steps noise.sigma_min noise.sigma_max
+_POSITIVE = """init.fourier_scale steps batch_size log_every max_skipped_steps noise.sigma_min noise.sigma_max
     optimizer.learning_rate optimizer.eps data.echo data.echo_spacing data.threads compute.accumulate
     checkpoint.every evaluate.examples evaluate.gap_seconds profile.steps"""
 _NOT_NEGATIVE = """seed optimizer.warmup_steps ema.rampup_examples data.duration_power evaluate.every

@@ -14,6 +14,7 @@ from cqtdiff_jax.models import Model, ModelConfig, init_model, load_model
 from cqtdiff_jax.models.model import parameter_shapes
 from cqtdiff_jax.models.storage.workdir import read_run, saved_steps
 from cqtdiff_jax.training.checkpoints import restore
+from cqtdiff_jax.training.config import FOURIER_SCALE
 from cqtdiff_jax.training.optimizers import Optimizer, is_papers_adam
 from cqtdiff_jax.training.step import TrainState, initial_state
 from cqtdiff_jax.training.workdir import check_fit
@@ -78,4 +79,7 @@ def stored_start(config: ConfigDict, workdir: Path) -> tuple[ConfigDict, TrainSt
 def random_start(config: ConfigDict) -> TrainState:
     # The noise comes from this key with a step folded in, and no step reaches this number.
     key = jax.random.fold_in(jax.random.key(config.seed), np.uint32(2**31))
-    return first_state(config, init_model(ModelConfig.from_dict(config.model.to_dict()), key).params)
+    params = init_model(ModelConfig.from_dict(config.model.to_dict()), key).params
+    if config.model.network == "unet":
+        params["embedding"]["frequencies"] *= config.init.fourier_scale / FOURIER_SCALE
+    return first_state(config, params)

@@ -10,18 +10,19 @@ from cqtdiff_jax.models.storage import hub
 from cqtdiff_jax.models.storage.buckets import is_url, locate, reaching
 from cqtdiff_jax.models.storage.native import read_native
 
-BUNDLED = Path(__file__).parents[2] / "assets" / "small.safetensors"
+_ASSETS = Path(__file__).parents[2] / "assets"
+BUNDLED = _ASSETS / "small.safetensors"
 
 
 def load_model(name_or_path: str | os.PathLike[str] = "small") -> Model:
-    """Open "small" (bundled), "musicnet" or "maestro" (downloaded once), or a path.
+    """Open "small" or "piano" (bundled), "musicnet" or "maestro" (downloaded once), or a path.
 
     A path is a model file of ours, one of the authors' `.pt` checkpoints, or a training workdir, whose
     latest EMA weights are taken. It may be a gs:// URL. A name wins over a file of that name: write
     `./small` for the file.
     """
-    if name_or_path == "small":
-        return read_native(BUNDLED, check_shapes=False)  # Checking traces the network, which takes a second.
+    if name_or_path in ("small", "piano"):  # Checking shapes traces the network, which takes a second.
+        return read_native(_ASSETS / f"{name_or_path}.safetensors", check_shapes=False)
     if not isinstance(name_or_path, str | os.PathLike):
         raise InputError(f"a model is given by its name or path, not as {type(name_or_path).__name__}")
     if isinstance(name_or_path, str) and name_or_path in hub.FILES:
@@ -35,7 +36,8 @@ def load_model(name_or_path: str | os.PathLike[str] = "small") -> Model:
             return read_workdir(path)
         if not path.exists():
             raise InputError(
-                f"no model at {path}; give a model file, a training workdir, or small, musicnet or maestro"
+                f"no model at {path}; give a model file, a training workdir, "
+                "or piano, small, musicnet or maestro"
             )
         if not is_url(path):
             return _read_file(path)
