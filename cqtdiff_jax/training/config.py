@@ -175,10 +175,10 @@ _CHOICES = {
     "compute.dtype": DTYPES,
 }
 _POSITIVE = """init.fourier_scale steps batch_size log_every max_skipped_steps noise.sigma_min noise.sigma_max
-    optimizer.learning_rate optimizer.eps data.echo data.echo_spacing data.threads compute.accumulate
-    checkpoint.every evaluate.examples evaluate.gap_seconds profile.steps"""
+    optimizer.learning_rate optimizer.eps data.echo data.echo_spacing data.threads checkpoint.every
+    evaluate.examples evaluate.gap_seconds profile.steps"""
 _NOT_NEGATIVE = """seed optimizer.warmup_steps ema.rampup_examples data.duration_power evaluate.every
-    evaluate.audio compute.peak_tflops profile.first_step"""
+    evaluate.audio compute.accumulate compute.peak_tflops profile.first_step"""
 
 
 def check_config(config: ConfigDict) -> None:

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import itertools
+import math
 import os
 import sys
 import warnings
@@ -73,10 +74,9 @@ def train(config: ConfigDict, data: str | os.PathLike[str], workdir: str | os.Pa
     except jax.errors.JaxRuntimeError as error:
         if "RESOURCE_EXHAUSTED" not in str(error):
             raise
-        raise InputError(
-            "the device ran out of memory; set compute.remat=True, compute.dtype=bfloat16, "
-            "or a higher compute.accumulate"
-        ) from error
+        fixes = ["compute.remat=True", "compute.dtype=bfloat16"]
+        fixes += ["compute.accumulate=0 (one example at a time)"] * (config.compute.accumulate > 0)
+        raise InputError(f"the device ran out of memory; set {' or '.join(fixes)}") from error
     hosts.gather(None)  # A scheduler may end the job when one host exits, so all wait for the last save.
     return outcome
 
@@ -194,7 +194,8 @@ def _check_finite(state: TrainState, config: ConfigDict) -> None:
 
 def _share(config: ConfigDict) -> Share:
     host, count, local = jax.process_index(), jax.process_count(), jax.local_device_count()
-    share = Share(config.batch_size, host, count, local, config.compute.accumulate)
+    passes = config.compute.accumulate or math.ceil(config.batch_size / (count * local))
+    share = Share(config.batch_size, host, count, local, passes)
     if share.padded_size != config.batch_size and hosts.is_first():
         warnings.warn(
             f"batch_size {config.batch_size} does not divide over {count * local} devices and {share.passes} "

@@ -19,6 +19,7 @@ from cqtdiff_jax.training.checkpoints import try_save
 from cqtdiff_jax.training.config import load_config
 from cqtdiff_jax.training.held_out import HeldOut
 from cqtdiff_jax.training.loop import train
+from cqtdiff_jax.training.parallel import Pmapped
 
 
 @pytest.fixture(scope="module")
@@ -259,3 +260,19 @@ def test_a_mount_that_cannot_rename_folders_is_refused(toy, music, tmp_path, mon
     monkeypatch.setattr(pathlib.Path, "rename", refuse)
     with pytest.raises(InputError, match="mounted bucket, give its gs:// URL"):
         train(toy(), music, tmp_path)
+
+
+def test_accumulate_0_gives_each_device_one_example_at_a_time(toy):
+    assert loop._share(toy("batch_size=6", "compute.accumulate=0")).places.shape == (2, 3, 1)
+
+
+def test_the_time_left_is_counted_from_after_the_compile(toy, music, workdir, monkeypatch):
+    compiled = []
+
+    def start_clock(*_, **__):
+        raise RuntimeError(f"after {len(compiled)} compile")
+
+    monkeypatch.setattr(Pmapped, "compile", lambda *_: compiled.append(True))
+    monkeypatch.setattr(loop, "Progress", start_clock)
+    with pytest.raises(RuntimeError, match="after 1 compile"):
+        train(toy(), music, workdir)
