@@ -45,7 +45,7 @@ def run(args: argparse.Namespace) -> None:
         raise InputError(f"--track counts from 1, so it cannot be {args.track}")
     repairer, gaps_for = repairer_from(args), _gaps_from(args, [args.input])
     gaps = None if gaps_for is None else gaps_for(args.input)
-    protected = [args.gaps] if args.gaps else []
+    protected = [Path(path) for path in (args.gaps, *args.references) if path]
     setup = Setup(
         args.input,
         args.output,

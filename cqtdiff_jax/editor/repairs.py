@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from cqtdiff_jax.files.batch import MAX_TAKES
 from cqtdiff_jax.files.projects.project import NEAR_SECONDS, Group, Repair, as_ranges
 from cqtdiff_jax.files.projects.takes import Made, TakeMaker, same_but_for_rounding, settings_of
 from cqtdiff_jax.repair.repairer import Repairer
+
+NO_DONORS = "diffusion, no donors"
 
 # A job plans all gaps and fills some beyond its own, so many gaps go in bundles. Cancelling loses one.
 _MOST_JOBS = 64
@@ -32,6 +35,13 @@ class Repairs:
         self._checked: set[int] = set()
         self.maker = TakeMaker(recording, self._project.spots, given)
         self.shelf = Shelf(self._project.spots, self._project.repairs)
+
+    @property
+    def methods(self) -> dict[str, dict[str, Any]]:
+        """The settings of each method that the page offers, by its name there."""
+        first, *others = ((method, settings_of(self._given, method)) for method in self._given.METHODS)
+        alone = [(NO_DONORS, first[1] | {"search": False, "references": []})] if self._given.search else []
+        return dict([first, *alone, *others])
 
     def add_takes(self, errand: Errand, method: str, only_first: bool) -> None:
         """One more take of each gap of the errand; with `only_first`, of those that still have none."""
@@ -86,7 +96,7 @@ class Repairs:
 
     def _plan(self, groups: list[Group], method: str) -> list[Repair]:
         """Neighbours that are due the same take go in one repair, as they may share a window."""
-        project, settings = self._project, settings_of(self._given, method)
+        project, settings = self._project, self.methods[method]
         damaged, bundle = as_ranges(project.gaps), math.ceil(len(groups) / _MOST_JOBS)
         rate, missing = project.recording.sample_rate, 0
         repairs: list[Repair] = []

@@ -30,7 +30,7 @@ from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.files.outputs import Layout
 from cqtdiff_jax.files.pipes import PIPE
 from cqtdiff_jax.files.projects.project import Spot
-from cqtdiff_jax.files.projects.takes import patch_of, settings_of
+from cqtdiff_jax.files.projects.takes import patch_of
 from cqtdiff_jax.repair.repairer import Repairer, check_whole_number
 
 Hearing = tuple[int, int | None] | None
@@ -129,7 +129,8 @@ class Session:
 
     def repair(self, gap: int | None, method: str) -> None:
         """One more take of a gap; or with None, a first take of each gap that has none."""
-        self.repairs.maker.repairer(settings_of(self.repairer, str(method)))
+        if method not in self.repairs.methods:
+            raise InputError(f"there is no method {method!r:.40}")
         with self.document.lock:
             takes = self.document.takes
             undecided = [g for g in takes if self.document.project.choice(g, takes[g]) is None]

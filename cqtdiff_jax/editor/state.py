@@ -21,7 +21,7 @@ def describe_recording(session: Session) -> dict[str, Any]:
         "channels": recording.channels,
         "frames": recording.frames,
         "format": "lossy" if recording.lossy else str(recording.sample_format),
-        "methods": list(session.repairer.METHODS),
+        "methods": list(session.repairs.methods),
         "method": session.repairer.method,
         "findable": list(FINDABLE),
         "find": ",".join(session.find),

@@ -250,3 +250,32 @@ def test_a_video_keeps_its_picture_and_its_other_track(edit, take):
         with open_audio(session.output.path, 1) as saved:
             assert saved.read(12_000, 12_400).any()
             np.testing.assert_allclose(saved.read(0, 48_000).T, session.sound(0, 48_000, None), atol=2**-15)
+
+
+def test_takes_name_their_donors_and_replay_after_a_donor_is_marked(edit, tmp_path, music, noise_model):
+    noise_model()
+    bar = np.concatenate([music(0.25, seed=note) * np.hanning(2000) for note in range(8)])
+    audio = np.tile(bar, 3) + music(6, seed=9) / 100
+    audio[22_000:24_400] = 0
+    soundfile.write(tmp_path / "bars.wav", audio, 8000, "PCM_16")
+    with edit(tmp_path / "bars.wav", Repairer(), gaps=[Gap(2.75, 3.05)]) as session:
+        for method in ("diffusion", "diffusion, no donors"):
+            repair(session, 0, method)
+        first, alone = gaps_of(session)[0]["takes"]
+        assert first["donors"][0]["start"] in (6000, 38_000) and not alone["donors"] and not first["stale"]
+
+        start = first["donors"][0]["start"]
+        session.document.put(Spot(start, start + 400))
+        repair(session, 0, "diffusion")
+        first, alone, later = gaps_of(session)[start < 22_000]["takes"]
+        assert first["stale"] and not alone["stale"]
+        assert later["donors"][0]["start"] == 44_000 - start
+        save(session)
+        assert_replays(session)
+
+
+def test_one_gap_costs_only_its_own_windows(edit, noise_model):
+    model = noise_model()
+    with edit(repairer=Repairer()) as session:
+        repair(session, 1, "diffusion")
+    assert sum(map(len, model.calls)) == session.recording.channels

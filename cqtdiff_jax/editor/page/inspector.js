@@ -148,8 +148,12 @@ function notesOn(take) {
     ...take.warnings.map((warning) => `${warning.charAt(0).toUpperCase()}${warning.slice(1)}.`),
   ];
   const donors = take.donors.map(donorLink);
+  const none = take.method === "diffusion" ? [", no donors"] : [];
+  const sources = donors.length
+    ? [`, ${donors.length} donor${donors.length > 1 ? "s" : ""}: `, ...donors]
+    : none;
   return [
-    element("div", "", take.method, ...(donors.length ? [", with donors from ", ...donors] : [])),
+    element("div", "", take.method, ...sources),
     ...problems.filter(Boolean).map((problem) => element("div", "warning", problem)),
   ];
 }

@@ -105,7 +105,7 @@ class Replay(Repairer):
                 seconds = project.spots[own[0]].start / job.source.sample_rate
                 job.warnings.append(
                     f"the take at {seconds:.3f} s is not the one that was chosen: "
-                    "the model, the audio or cqtdiff has changed since"
+                    "the model, the device, the audio or cqtdiff has changed"
                 )
         job.patches.sort(key=lambda patch: patch.start)
 

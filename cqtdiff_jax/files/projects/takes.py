@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import itertools
 import json
 import os
 import re
@@ -18,12 +19,12 @@ from cqtdiff_jax.audio.spool import read_patched
 from cqtdiff_jax.damage.locate import Damage, locate_damage
 from cqtdiff_jax.damage.runs import merge_runs
 from cqtdiff_jax.errors import InputError
-from cqtdiff_jax.files.projects.project import NEAR_SECONDS, Repair, Spot, from_ranges
+from cqtdiff_jax.files.projects.project import NEAR_SECONDS, Donor, Repair, Spot, from_ranges
 from cqtdiff_jax.repair.repairer import Repairer
 from cqtdiff_jax.repair.tasks import Job
 
 _NO_SETTINGS = ("batch_size", "find", "close")  # They do not change a fill.
-_MODEL_SETTINGS = ("model", "variant", "steps", "dtype")
+_MODEL_SETTINGS = ("model", "variant", "steps", "dtype", "search", "references")
 _SKETCH_SUMS = 4
 _ROUNDING = 1e-3  # Of the fills' norm: what another device or batch size may change.
 
@@ -80,7 +81,7 @@ class TakeMaker:
         if name == "method" or is_name or is_plain:
             return value
         files = " ".join(map(str, value)) if isinstance(value, list) else value
-        raise InputError(f"a take was made with --{name} {files}; pass that again")
+        raise InputError(f"a take was made with --{name.removesuffix('s')} {files}; pass that again")
 
     def make(
         self, repairs: Sequence[Repair], progress: Callable[[float], None]
@@ -119,8 +120,17 @@ class TakeMaker:
             spot = self._spots[number]
             samples = read_patched(job.source, job.patches, spot.start, spot.stop)
             fills[number] = np.where(patch_of(spot, samples).where, samples, 0.0)
-        notes: dict[str, Any] = {"warnings": tuple(job.warnings)}
+        notes: dict[str, Any] = {"warnings": tuple(job.warnings), "donors": tuple(self._donors(repair, job))}
         return Made(dataclasses.replace(repair, sketch=_sketch(fills.values()), **notes), fills)
+
+    def _donors(self, repair: Repair, job: Job) -> Iterator[Donor]:
+        for found, number in itertools.product(job.donors, repair.spots):
+            if found.start <= (start := self._spots[number].start) < found.stop:
+                later = (start - found.start) / job.source.sample_rate
+                for seconds, file, fit in found.donors:
+                    yield Donor(
+                        number, round(float(seconds + later), 6), _portable(file), round(float(fit), 3)
+                    )
 
 
 def patch_of(spot: Spot, fill: Float[np.ndarray, "frames channels"]) -> Patch:
