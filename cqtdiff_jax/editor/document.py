@@ -45,6 +45,7 @@ class Document:
         self._numbers = {spot: number for number, spot in enumerate(self.project.spots)}
         self.past: list[Gaps] = []
         self.future: list[Gaps] = []
+        self._undoable: tuple[object, int] | None = None
         self._derive()
 
     def put(self, spot: Spot, replacing: int | None = None) -> int:
@@ -67,12 +68,14 @@ class Document:
             self._edit(self.project.gaps | dict.fromkeys(map(self._number, new)))
             self.past.clear()
 
-    def add_found(self, spots: Iterable[Spot]) -> int:
+    def add_found(self, spots: Iterable[Spot], opening: bool) -> int:
         """Add those that touch no gap, and return how many they were."""
         with self.lock:
             touched = _toucher(self.project.spots[number] for number in self.project.gaps)
             new = [spot for spot in spots if not touched(spot.start, spot.stop, spot)]
             self._edit(self.project.gaps | dict.fromkeys(map(self._number, new)))
+            if opening and new and len(self.past) == 1:  # The user did not ask for it.
+                self.past.clear()
             return len(new)
 
     def delete(self, number: int) -> None:
@@ -86,6 +89,19 @@ class Document:
             if choice != "original" and (type(choice) is not int or choice not in self.takes[group]):
                 raise InputError("that gap has no such take")
             self._edit(self.project.gaps | dict.fromkeys(group, choice))
+
+    def add_repair(self, repair: Repair, errand: object) -> None:
+        """Gaps keep their first take unasked, so undo must take that back: in one step for each errand."""
+        with self.lock:
+            gaps = self.project.gaps
+            first = [n for n in repair.spots if n in gaps and gaps[n] is None and n not in self.kept]
+            self.project.repairs.append(repair)
+            if first and not (self.past and self._undoable == (errand, id(self.past[-1]))):
+                self.past.append(dict(gaps))
+                self._undoable = errand, id(self.past[-1])
+            for earlier in self.past:
+                earlier.update({n: "original" for n in first if earlier.get(n, 0) is None})
+            self.commit()
 
     def step(self, back: bool) -> int | None:
         """Undo or redo. Returns a gap that it changed."""

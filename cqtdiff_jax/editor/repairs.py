@@ -56,8 +56,7 @@ class Repairs:
                     self._say(f"{method} gave the same samples as take {twin}. Try another method.")
                     continue
                 self.shelf.put(made)
-                self._project.repairs.append(made.repair)
-                document.commit()
+                document.add_repair(made.repair, errand)
 
     def newly_lost(self) -> list[list[int]]:
         """Repairs that are not on the shelf, and were not listed before: the kept ones, then the others."""

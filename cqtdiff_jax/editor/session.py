@@ -82,7 +82,7 @@ class Session:
     def __enter__(self) -> Self:
         self._overview.start(Errand("Reading"), self._analyse)
         if self.document.is_new and (self._setup.gaps is None or self.find):
-            self.detect(self.find, dropouts=self._setup.gaps is None)
+            self.detect(self.find, opening=True)
         notes = list(self.recording.problems)
         if (tracks := self.recording.tracks) > 1:
             notes.append(
@@ -112,8 +112,9 @@ class Session:
         self._finder.cancel()
         self._filler.cancel()
 
-    def detect(self, find: Find, dropouts: bool = True) -> None:
-        """Add the findings that touch no gap."""
+    def detect(self, find: Find, opening: bool = False) -> None:
+        """Add the findings that touch no gap. At the opening, given gaps take the place of dropouts."""
+        dropouts = not opening or self._setup.gaps is None
         kinds = [FINDABLE[name] for name in parse_find(find)]
 
         def work(errand: Errand) -> None:
@@ -121,7 +122,8 @@ class Session:
             with self._open() as recording:
                 gaps = detect_gaps(recording, find=find, progress=errand.reach)
             errand.reach(1)
-            count = self.document.add_found(self._spots([g for g in gaps if dropouts or g.label in kinds]))
+            found = self._spots([gap for gap in gaps if dropouts or gap.label in kinds])
+            count = self.document.add_found(found, opening)
             more = " more" * (len(self.document.project.gaps) > count)
             self.say("note", f"Detection found {count or 'no'}{more} gap{'s' * (count != 1)}.")
 

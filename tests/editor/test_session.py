@@ -112,6 +112,21 @@ def test_undo_brings_a_moved_gap_back_with_its_takes(edit):
         assert session.document.step(back=False) == moved and session.document.kept == {}
 
 
+def test_undo_takes_back_a_repair_of_all_in_one_step_and_never_the_first_detection(edit):
+    with edit() as session:
+        document = session.document
+        added = document.put(Spot(100, 200))
+        repair(session, None)
+        document.step(back=True)
+        assert document.kept == {} and set(document.project.gaps) == {0, 1, added}
+        for _ in range(2):
+            document.step(back=True)
+            assert document.kept == {} and set(document.project.gaps) == {0, 1}
+        for _ in range(2):
+            document.step(back=False)
+        assert set(document.kept) == {0, 1, added}
+
+
 def test_the_same_samples_are_not_a_second_take(edit):
     with edit() as session:
         repair(session, 0)
