@@ -10,9 +10,9 @@ import time
 import webbrowser
 from pathlib import Path
 
+from cqtdiff_jax.cli.files import _terminate_as_interrupt
 from cqtdiff_jax.cli.inpaint import (
     _gaps_from,
-    _terminate_as_interrupt,
     add_gap_arguments,
     add_method_arguments,
     repairer_from,
