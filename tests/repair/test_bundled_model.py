@@ -1,8 +1,10 @@
 """Repairs from end to end, with the bundled model. All share one compiled program.
 
 The autoregressive hints fill a gap fairly well by themselves, so a bound on a score must lie above what the
-model reaches with its weights zeroed.
+model reaches with its weights zeroed. The search for donors is off, since it too could carry a test.
 """
+
+import functools
 
 import jax
 import numpy as np
@@ -39,11 +41,16 @@ def zeroed(small):
     return jax.tree.map(np.zeros_like, small)
 
 
+@pytest.fixture(scope="module")
+def refill(refill):
+    return functools.partial(refill, search=False)
+
+
 def test_the_command_repairs_a_real_recording(orchestra, tmp_path):
     hole, damaged = slice(22050, 24255), orchestra.copy()
     damaged[hole] = 0
     soundfile.write(tmp_path / "in.flac", damaged, 44100)
-    assert main(["inpaint", str(tmp_path / "in.flac"), "-o", str(tmp_path / "out.flac")]) == 0
+    assert main(["inpaint", str(tmp_path / "in.flac"), "-o", str(tmp_path / "out.flac"), "--no-search"]) == 0
     repaired = soundfile.read(tmp_path / "out.flac")[0]
     np.testing.assert_array_equal(np.delete(repaired, hole, 0), np.delete(orchestra, hole, 0))
     assert sdr(orchestra[hole], repaired[hole]) > 6  # 6.6 dB, and 5.3 dB with zeroed weights.
