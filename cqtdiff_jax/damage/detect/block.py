@@ -52,7 +52,12 @@ def search(signals: Signals, rate: int, wanted: Collection[str], lossy: bool) ->
         dropouts = joined(found)
         for channel, x in enumerate(signals):
             known = _outside((each for each in dropouts if each.channel == channel), len(x))
-            for span in _on_request(x, known, rate, wanted):
+            spans = _breaks(x, known, rate, wanted)
+            if kinds.DIP in wanted:  # A silence that is no dropout is a rest, and no dip either.
+                spans += find_dips(
+                    x, known & _outside((s for s in silences if s.channel == channel), len(x)), rate
+                )
+            for span in spans:
                 # Samples go missing from all channels at once, though the break may not show in each.
                 channels = range(len(signals)) if span.kind == kinds.SPLICE else [channel]
                 found += [_finding(x, channel, span, rate)._replace(channel=c) for c in channels]
@@ -84,7 +89,7 @@ def _has_gentle_edges(x: Signal, span: Span, rate: int) -> bool:
     return all(power(each[:edge]) < _GENTLE * power(each) for side in sides for each in (side, np.diff(side)))
 
 
-def _on_request(x: Signal, known: Mask, rate: int, wanted: Collection[str]) -> list[Span]:
+def _breaks(x: Signal, known: Mask, rate: int, wanted: Collection[str]) -> list[Span]:
     spans: list[Span] = []
     if set(wanted) - {kinds.DIP}:
         places = surprises(x, SURPRISE)
@@ -92,8 +97,6 @@ def _on_request(x: Signal, known: Mask, rate: int, wanted: Collection[str]) -> l
             spans += find_repeats(x, places, rate)
         if {kinds.CLICK, kinds.SPLICE} & set(wanted):
             spans += find_breaks(x, known & _outside(spans, len(x)), places, rate)
-    if kinds.DIP in wanted:
-        spans += find_dips(x, known, rate)
     return [span for span in spans if span.kind in wanted]
 
 

@@ -27,7 +27,7 @@ _ONSET_DB = 12.0  # Errors that differ by this much between the two sides mark a
 _LONGEST_CLICK_SECONDS = 0.003
 _SAMPLE_COST = 9.0  # What each sample of a click must explain.
 # What a click of so many samples must explain for each. Picks and drum machines reach nearly this.
-_CLICK_SAMPLES, _CLICK_DB = (1, 4, 10), (21.0, 23.0, 26.0)
+_CLICK_SAMPLES, _CLICK_DB = (1, 4, 10, 40, 100), (21.0, 23.0, 26.0, 27.0, 33.0)
 _SURE_CLICK_DB = 50.0
 _CLICK_LEFT_DB = 4.0  # The errors that its removal may leave.
 _FAINTEST_CLICK_DB = -30.0  # Its peak, against the music's RMS.
