@@ -69,7 +69,11 @@ def watch_memory(server: psutil.Process, peaks: dict[str, float], done: threadin
                 continue
 
 
-def drive(page: Page, frames: int, takes: int) -> dict[str, str]:
+def cpu_seconds(process: psutil.Process) -> float:
+    return sum(process.cpu_times()[:2])
+
+
+def drive(page: Page, server: psutil.Process, frames: int, takes: int) -> dict[str, str]:
     page.wait_for_selector(".row")
     page.wait_for_selector("#work", state="hidden")
     page.wait_for_selector(DRAWN)
@@ -80,10 +84,14 @@ def drive(page: Page, frames: int, takes: int) -> dict[str, str]:
     results = {"Zoom, median and slowest": f"{statistics.median(zooms):.0f} and {max(zooms):.0f} ms"}
     page.evaluate(TIMED_KEY, ["z", DRAWN])
     page.keyboard.press("Space")
-    seconds = [page.evaluate(TIMED_KEY, ["r", f"#hear-{n + 1}"]) / 1000 for n in range(takes)]
-    if takes > 1:
-        results["First take"] = f"{seconds[0]:.1f} s"
-        results["Further takes, slowest"] = f"{max(seconds[1:]):.2f} s"
+    timings = []
+    for take in range(1, takes + 1):
+        before = cpu_seconds(server)
+        seconds = page.evaluate(TIMED_KEY, ["r", f"#hear-{take}"]) / 1000
+        timings.append((seconds, cpu_seconds(server) - before))
+    for name, some in (("First take", timings[:1]), ("Further takes, slowest", timings[1:])):
+        if some:
+            results[name] = "{:.2f} s (server's CPU {:.2f} s)".format(*max(some))
     return results
 
 
@@ -97,9 +105,9 @@ def measure(browser: Browser, path: Path, takes: int) -> dict[str, str]:
         try:
             page.goto(next(line.strip() for line in server.stdout if "http://" in line))
             page.wait_for_selector(DRAWN)
-            seconds, cpu = time.perf_counter() - began, sum(server.cpu_times()[:2])
+            seconds, cpu = time.perf_counter() - began, cpu_seconds(server)
             results = {"From the command to the whole picture": f"{seconds:.1f} s (server's CPU {cpu:.1f} s)"}
-            results |= drive(page, soundfile.info(path).frames, takes)
+            results |= drive(page, server, soundfile.info(path).frames, takes)
         finally:
             done.set()
             server.terminate()

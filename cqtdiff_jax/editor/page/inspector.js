@@ -127,11 +127,7 @@ function card(gap, take, place) {
   const keeper = button("keep", `keep-${place}`, `Keep ${name.toLowerCase()}`, isKept ? "✓ Kept" : "Keep");
   keeper.ariaPressed = String(isKept);
   keeper.addEventListener("click", () => inTurn(() => keep(id)));
-  const notes = element(
-    "div",
-    "notes",
-    ...(take ? notesOn(take) : ["Keep this to leave the gap as it was."]),
-  );
+  const notes = element("div", "notes", ...(take ? notesOn(take) : ["Leaves the gap as it was."]));
   const whole = element("div", isHeard ? "take heard" : "take", hear, keeper, notes);
   whole.addEventListener("click", (event) => {
     if (event.target.closest(".keep")) return;
@@ -163,9 +159,10 @@ function donorLink(donor) {
   if (donor.file) return `${donor.file} ${text} `;
   const link = button("donor", "", `Show the donor at ${text}`, text);
   link.title = "Show this donor. The percentage says how well it fits. Z goes back to the gap.";
-  link.addEventListener("click", () =>
-    centre((donor.start + donor.stop) / 2, Math.max(span(), 3 * (donor.stop - donor.start))),
-  );
+  link.addEventListener("click", () => {
+    update({ donor: donor.start });
+    centre((donor.start + donor.stop) / 2, Math.max(span(), 3 * (donor.stop - donor.start)));
+  });
   return link;
 }
 

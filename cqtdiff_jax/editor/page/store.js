@@ -24,6 +24,8 @@ export const state = {
   channel: null,
   // The selected gap, or a new one, as a drag has it for now.
   draft: null,
+  // The start of the donor that was last clicked.
+  donor: null,
   looping: true,
   playing: false,
 };

@@ -30,8 +30,8 @@ let followed = false;
 
 export function startTimeline() {
   subscribe(() => {
-    const { start, stop, cursor, selected, draft, looping, playing } = state;
-    const key = JSON.stringify([start, stop, cursor, selected, draft, looping, playing, hearing()]);
+    const { start, stop, cursor, selected, draft, looping, playing, donor } = state;
+    const key = JSON.stringify([start, stop, cursor, selected, draft, looping, playing, donor, hearing()]);
     if (key !== drawn) redraw();
     drawn = key;
   });
@@ -135,7 +135,8 @@ function drawGaps(surface, lane) {
     if (gap.id !== draft?.id) drawGap(surface, isSelected ? lane : ticks, gap, statusOf(gap), isSelected);
   }
   if (draft) drawGap(surface, lane, draft, "open", true);
-  for (const donor of shownDonors()) drawGap(surface, lane, { ...donor, channel: null }, "donor", false);
+  const donor = outlinedDonor();
+  if (donor) drawGap(surface, lane, { ...donor, channel: null }, "donor", false);
 }
 
 function drawGap({ context, colour }, lane, gap, status, selected) {
@@ -176,8 +177,8 @@ function drawRuler({ context, width, colour }) {
     const text = place < 0 ? "Original" : `Take ${place + 1}`;
     tag(context, text, xOf(gap.stop) + 4, RULER + 9, colour("on-accent"), colour("accent"));
   }
-  for (const donor of shownDonors())
-    tag(context, "Donor", xOf(donor.stop) + 3, RULER + 9, colour("panel"), colour("donor"));
+  const donor = outlinedDonor();
+  if (donor) tag(context, "Donor", xOf(donor.stop) + 3, RULER + 9, colour("panel"), colour("donor"));
 }
 
 function drawMap({ context, width, height, colour }) {
@@ -199,11 +200,16 @@ function drawMap({ context, width, height, colour }) {
     for (let n = own.lows.length - 1; n >= 0; n--) context.lineTo(n * step, height / 2 - own.lows[n] * scale);
     context.fill();
   }
-  context.globalAlpha = 0.85;
-  for (const each of [...state.project.gaps, ...shownDonors()]) {
-    context.fillStyle = colour(each.takes ? statusOf(each) : "donor");
-    context.fillRect(...mark(each, 2).with(3, state.project.gaps.length > MOST_OUTLINES ? 6 : height));
+  const { gaps } = state.project;
+  for (const gap of gaps) {
+    const [left, top, breadth] = mark(gap, 2);
+    context.globalAlpha = breadth > 6 ? 0.45 : 0.9;
+    context.fillStyle = colour(statusOf(gap));
+    context.fillRect(left, top, breadth, gaps.length > MOST_OUTLINES ? 6 : height);
   }
+  context.globalAlpha = 0.6;
+  context.fillStyle = colour("donor");
+  for (const donor of shownDonors()) context.fillRect(...mark(donor, 3).with(1, height - 6));
   context.globalAlpha = 1;
   context.strokeStyle = colour("accent");
   context.lineWidth = 2;
@@ -216,6 +222,11 @@ function drawMap({ context, width, height, colour }) {
 function shownDonors() {
   const gap = selectedGap();
   return gap?.takes.find((take) => take.id === heardTake(gap))?.donors.filter((donor) => !donor.file) ?? [];
+}
+
+// Many overlap, so the timeline has one: that which was clicked, or else the best.
+function outlinedDonor() {
+  return shownDonors().find((donor) => donor.start === state.donor) ?? shownDonors()[0];
 }
 
 function tag(context, text, x, y, ink, paper) {
