@@ -56,16 +56,19 @@ class Track(NamedTuple):
 
 @contextlib.contextmanager
 def open_container(path: Path, **options: str) -> Iterator[Any]:
-    # Given a name, FFmpeg would take what comes before a colon for a protocol.
-    with open(path, "rb") as file:
-        try:
-            options["format_whitelist"] = _DEMUXERS
-            container = av.open(file, "r", container_options=options, **ANY_TEXT)
-        except (av.FFmpegError, OSError, ValueError):
-            raise _not_audio(path) from None
-        with container:
-            check_limit(path, len(container.streams.audio), MAX_TRACKS, "audio tracks")
-            yield container
+    options |= {"format_whitelist": _DEMUXERS, "protocol_whitelist": "file"}
+    try:
+        container = av.open(file_url(path), "r", container_options=options, **ANY_TEXT)
+    except (av.FFmpegError, OSError, ValueError):
+        raise _not_audio(path) from None
+    with container:
+        check_limit(path, len(container.streams.audio), MAX_TRACKS, "audio tracks")
+        yield container
+
+
+def file_url(path: Path) -> str:
+    """Given a bare name, FFmpeg would take what comes before a colon for a protocol."""
+    return f"file:{path.absolute()}"
 
 
 def container_name(container: Any) -> str:

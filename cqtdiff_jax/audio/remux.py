@@ -1,26 +1,32 @@
 """Writing a video, or a file of several tracks: repaired tracks are encoded, and all else is copied."""
 
 import contextlib
-import io
 import math
-import os
 from collections.abc import Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import av
-from av.stream import Discard
 
 from cqtdiff_jax.audio import matroska, mp4_tags
-from cqtdiff_jax.audio.ffmpeg import ANY_TEXT, container_name, is_cover, open_container
+from cqtdiff_jax.audio.ffmpeg import ANY_TEXT, container_name, file_url, is_cover, open_container
 from cqtdiff_jax.audio.moving import moved_seconds
 from cqtdiff_jax.audio.patches import Patched
 from cqtdiff_jax.audio.recording import Recording
+from cqtdiff_jax.audio.streams import (
+    add_copy,
+    describe,
+    fits,
+    is_essential,
+    is_written_anew,
+    keeps_family,
+    label,
+    pixel_shape,
+)
 from cqtdiff_jax.audio.track_encoder import TrackEncoder
 from cqtdiff_jax.errors import InputError
 
-_FAMILIES = {"mov": "mp4", "webm": "matroska"}
 _TRANSPORT_DELAY = 700_000  # microseconds between a packet's arrival and its time, as in the ffmpeg program
 _LONGEST_STEP_BACK_SECONDS = 0.5
 # Matroska's tags about one encoding of a track.
@@ -31,21 +37,33 @@ def check_remux(recording: Recording, path: Path, muxer: str, searched: Sequence
     """Raise InputError unless `muxer` can hold the picture and the tracks of the recording's file."""
     with open_container(recording.path) as source:
         for stream in source.streams:
-            if _is_essential(stream, source, muxer, searched) and not _fits(stream, source, muxer):
-                own = "" if _keeps_family(source, muxer) else f"in {recording.path.suffix or '.mkv'}, or "
+            if is_essential(stream, source, muxer, searched) and not fits(stream, source, muxer):
+                own = "" if keeps_family(source, muxer) else f"in {recording.path.suffix or '.mkv'}, or "
                 raise InputError(
-                    f"{path} cannot hold the {_describe(stream)} of {recording.path}; "
+                    f"{path} cannot hold the {describe(stream)} of {recording.path}; "
                     f"end its name {own}in .wav for the audio alone"
                 )
 
 
 def remux(tracks: Sequence[Patched], path: Path, muxer: str, suffix: str) -> tuple[int, list[str]]:
     """Write the file of `tracks` to `path`. Returns the count of clipped samples, and warnings."""
+    try:
+        return _remux(tracks, path, muxer, suffix)
+    except av.FFmpegError as error:
+        if isinstance(error, OSError):
+            raise
+        raise InputError(
+            f"the streams of {tracks[0].recording.path} cannot be copied, and may be damaged "
+            f"({error.strerror}); write the audio alone to a .wav"
+        ) from None
+
+
+def _remux(tracks: Sequence[Patched], path: Path, muxer: str, suffix: str) -> tuple[int, list[str]]:
     recording, cuts = tracks[0].recording, tracks[0].cuts
     with contextlib.ExitStack() as stack:
         source = stack.enter_context(open_container(recording.path))
         options = _options(source, recording, muxer, suffix)
-        name = f"file:{os.path.abspath(path)}"
+        name = file_url(path)
         output = stack.enter_context(av.open(name, "w", format=muxer, container_options=options, **ANY_TEXT))
         copier = _Copier(source, output, recording.path)
         repaired = {source.streams.audio[t.recording.track].index: t for t in tracks if t.patches or t.cuts}
@@ -79,7 +97,7 @@ class _Copier:
     def __init__(self, source: Any, output: Any, path: Path) -> None:
         self._source, self._output, self._path = source, output, path
         self._muxer = output.format.name
-        self.keeps_mp4_tags = container_name(source) == "mp4" and _keeps_family(source, self._muxer)
+        self.keeps_mp4_tags = container_name(source) == "mp4" and keeps_family(source, self._muxer)
         # A transport stream's clock starts anywhere, and other containers' at zero.
         restarts = container_name(source) == "mpegts" and self._muxer != "mpegts"
         self.shift = -(source.start_time or 0) / av.time_base if restarts else 0.0
@@ -90,27 +108,27 @@ class _Copier:
         self._last: dict[int, int] = {}
 
     def add(self, stream: Any) -> None:
-        if _is_written_anew(stream) or (is_cover(stream) and self.keeps_mp4_tags):
+        if is_written_anew(stream) or (is_cover(stream) and self.keeps_mp4_tags):
             return
         tags = {key.lower(): value for key, value in stream.metadata.items()}
         if is_cover(stream) and self._muxer == "matroska" and {"filename", "mimetype"} <= set(tags):
             with open_container(self._path) as again:
                 picture = bytes(next(again.demux(again.streams[stream.index])))
             self._output.add_attachment(tags["filename"], tags["mimetype"], picture)
-        elif not is_cover(stream) and _fits(stream, self._source, self._muxer):
-            copy = self._copies[stream.index] = _add_copy(stream, self._source, self._output)
-            if self._muxer in ("matroska", "webm") and _pixel_shape(stream) not in (0, 1):
+        elif not is_cover(stream) and fits(stream, self._source, self._muxer):
+            copy = self._copies[stream.index] = add_copy(stream, self._source, self._output)
+            if self._muxer in ("matroska", "webm") and pixel_shape(stream) not in (0, 1):
                 copy.metadata["title"] = stream.metadata.get("title", "") + matroska.ROOM
                 place = sum(each.type != "attachment" for each in self._output.streams) - 1
-                self.pixel_shapes[place] = _pixel_shape(stream)
+                self.pixel_shapes[place] = pixel_shape(stream)
         else:
             self.warnings.append(
-                f"the {_describe(stream)} (stream {stream.index}) cannot be copied, and is left out"
+                f"the {describe(stream)} (stream {stream.index}) cannot be copied, and is left out"
             )
 
     def add_repaired(self, stream: Any, patched: Patched) -> TrackEncoder:
         encoder = self.encoders[stream.index] = TrackEncoder(patched, stream, self._output, self.shift)
-        _label(encoder.stream, stream, self._source, self._output)
+        label(encoder.stream, stream, self._source, self._output)
         for key in [key for key in encoder.stream.metadata if key.upper().startswith(_STATISTICS)]:
             del encoder.stream.metadata[key]
         recording = patched.recording
@@ -164,8 +182,12 @@ class _Copier:
 
 
 def _next_packet(packets: Any, may_break_off: bool) -> Any:
-    with contextlib.suppress(*[av.FFmpegError] * may_break_off):
+    try:
         return next(packets, None)
+    except av.FFmpegError:
+        if may_break_off:
+            return None
+        raise
 
 
 def _options(source: Any, recording: Recording, muxer: str, suffix: str) -> dict[str, str]:
@@ -184,77 +206,5 @@ def _options(source: Any, recording: Recording, muxer: str, suffix: str) -> dict
         streams = recording.container == "mp4" and mp4_tags.starts_with_index(recording.path)
         return options | ({"movflags": "faststart"} if streams else {})
     # A checksum of the tracks would not survive `put_pixel_shapes`.
-    square = all(_pixel_shape(stream) in (0, 1) for stream in source.streams)
+    square = all(pixel_shape(stream) in (0, 1) for stream in source.streams)
     return {"default_mode": "passthrough", "write_crc32": str(int(square))}
-
-
-def _keeps_family(source: Any, muxer: str) -> bool:
-    return container_name(source) == _FAMILIES.get(muxer, muxer)
-
-
-def _is_essential(stream: Any, source: Any, muxer: str, searched: Sequence[int]) -> bool:
-    """Others are left out with a warning, as no other name for the output would keep them."""
-    if stream.type == "audio" and stream.codec_context is None:
-        return any(source.streams.audio[track].index == stream.index for track in searched)
-    if stream.type == "subtitle":
-        return not _keeps_family(source, muxer)
-    return stream.type in ("audio", "video") and not is_cover(stream)
-
-
-def _is_written_anew(stream: Any) -> bool:
-    """MP4's tracks of timecode and of chapter names, which the muxer makes from the metadata."""
-    return stream.type == "data" and ("timecode" in stream.metadata or stream.discard == Discard.all)
-
-
-def _describe(stream: Any) -> str:
-    codec = (
-        stream.codec_context.codec.canonical_name if stream.codec_context else getattr(stream, "name", None)
-    )
-    kinds = {"video": "cover" if is_cover(stream) else "picture", "subtitle": "subtitles"}
-    return f"{codec or 'unknown'} {kinds.get(stream.type, stream.type)}"
-
-
-def _fits(stream: Any, source: Any, muxer: str) -> bool:
-    # The muxer of transport streams takes any codec, and writes most so that nothing can read them.
-    if muxer == "mpegts" and not _keeps_family(source, muxer):
-        return False
-    if stream.type == "data" and not (stream.name and _keeps_family(source, muxer)):
-        return False
-    try:
-        with av.open(io.BytesIO(), "w", format=muxer, **ANY_TEXT) as trial:
-            _add_copy(stream, source, trial)
-            trial.start_encoding()
-    except (av.FFmpegError, ValueError):
-        return False
-    return True
-
-
-def _pixel_shape(stream: Any) -> Fraction:
-    """Width over height, or 0 if it is not known."""
-    shape = stream.sample_aspect_ratio if stream.type == "video" else None
-    return Fraction(shape.numerator, shape.denominator) if shape else Fraction(0)
-
-
-def _add_copy(stream: Any, source: Any, output: Any) -> Any:
-    copy = output.add_stream_from_template(stream, opaque=True)
-    if stream.type == "video":
-        copy.codec_context.sample_aspect_ratio = _pixel_shape(stream)
-        tag = stream.codec_context.codec_tag
-        # Apple's players take HEVC only under the tag that their cameras give it.
-        if container_name(source) == "mp4" and (
-            output.format.name == "mov" or tag in ("hvc1", "dvh1", "avc3")
-        ):
-            copy.codec_context.codec_tag = tag
-    _label(copy, stream, source, output)
-    return copy
-
-
-def _label(copy: Any, stream: Any, source: Any, output: Any) -> None:
-    copy.metadata.update(stream.metadata)
-    copy.disposition = stream.disposition
-    if output.format.name == "mpegts":
-        copy.id = stream.id
-    if stream.type == "video":
-        for other in source.streams.data:
-            if "timecode" in other.metadata:
-                copy.metadata.setdefault("timecode", other.metadata["timecode"])

@@ -168,6 +168,6 @@ def test_mutated_headers_are_read_or_refused_within_the_caps(tmp_path, tone, wri
     rounds = os.environ.get("CQTDIFF_FUZZ_ROUNDS", "600")
     command = [sys.executable, Path(__file__).with_name("fuzz.py"), tmp_path, rounds]
     result = subprocess.run(command, capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr[-3000:]
+    assert (result.returncode, result.stderr) == (0, "")
     counts = json.loads(result.stdout)
     assert min(counts["read"], counts["refused"]) > int(rounds) // 10
