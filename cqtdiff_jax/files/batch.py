@@ -15,6 +15,7 @@ from cqtdiff_jax.audio.reading import open_quietly, open_tracks, track_name
 from cqtdiff_jax.audio.recording import NoAudioError
 from cqtdiff_jax.audio.writing import Written, check_tracks_output, write_tracks
 from cqtdiff_jax.damage.gaps import Gap
+from cqtdiff_jax.damage.lists.tracks import gaps_in_track, track_of
 from cqtdiff_jax.damage.locate import Damage, box_runs
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.files.ledger import Ledger, stamp
@@ -170,6 +171,7 @@ class Batch:
         return [_Order(path, damage, *take) for take in to_do]
 
     def _locate(self, recording: Recording, gaps: Sequence[Gap] | None) -> Damage:
+        gaps = None if gaps is None else gaps_in_track(gaps, recording.track, recording.tracks)
         try:
             return self._repairer._restoration.locate(recording, gaps)
         except InputError as error:
@@ -216,7 +218,7 @@ class Batch:
     def _write(self, jobs: list[Job[Recording]], order: _Order) -> Outcome:
         if errors := [job.error for job in jobs if job.error is not None]:
             return _failure(order.source, errors[0])
-        notes = self._notes(jobs)
+        notes = self._notes(jobs, order.recipe["gaps"] or [])
         try:
             with self._ledger.writing(order.output, order.recipe, notes) as path:
                 notes["clipped_samples"], warnings = write_jobs(jobs, path)
@@ -229,7 +231,7 @@ class Batch:
             return _failure(order.source, error)
         return outcome
 
-    def _notes(self, jobs: list[Job[Recording]]) -> dict[str, Any]:
+    def _notes(self, jobs: list[Job[Recording]], given: Sequence[Gap]) -> dict[str, Any]:
         """The gaps and warnings of all tracks. If a file has several, each says which it is of."""
         gaps, warnings, pipes = [], [], self._layout.pipes
         for job in jobs:
@@ -240,7 +242,7 @@ class Batch:
             warnings += [f"{track_name(recording)}: {problem}" for problem in problems]
             warnings += [f"track {recording.track + 1}: " * several + warning for warning in job.warnings]
             gaps += [gap | {"track": recording.track + 1} if several else gap for gap in describe_gaps(job)]
-        if len(jobs) > 1 and gaps and self._options.gaps_for and not self._options.tracks:
+        if len(jobs) > 1 and None in map(track_of, given) and not self._options.tracks:
             warnings.append(f"the given gaps were filled in all {len(jobs)} audio tracks; --track picks some")
         return {"sample_rate": jobs[0].source.sample_rate, "gaps": gaps, "warnings": warnings}
 
