@@ -14,5 +14,5 @@ def get_config() -> ConfigDict:
     config.model.attention = (False,) * 4 + (True,) * 4
     config.steps = 750_000  # where the released checkpoint stands
     config.data.layout = "maestro"
-    config.compute.remat = True
+    config.compute.accumulate = 0  # One example at a time is the fastest on a TPU, and needs no remat.
     return config

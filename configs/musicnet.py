@@ -8,5 +8,5 @@ from cqtdiff_jax.training.config import default_config
 def get_config() -> ConfigDict:
     config = default_config()
     config.data.layout = "musicnet"
-    config.compute.remat = True
+    config.compute.accumulate = 0  # One example at a time is the fastest on a TPU, and needs no remat.
     return config

@@ -29,9 +29,10 @@ _LARGEST_KERNEL = 15 * 256 * 256
 
 
 def training_step(config: ConfigDict, devices: Sequence[Any]) -> Program:
-    config = ConfigDict(config.to_dict() | {"batch_size": len(devices) * config.compute.accumulate})
+    passes = config.compute.accumulate or 1
+    config = ConfigDict(config.to_dict() | {"batch_size": len(devices) * passes})
     model, rng = weightless_model(config), np.random.default_rng(0)
-    share = Share(config.batch_size, local_devices=len(devices), passes=config.compute.accumulate)
+    share = Share(config.batch_size, local_devices=len(devices), passes=passes)
     example = make_example(rng.normal(0, 0.1, model.length), model.config, config.augment.to_dict(), rng)
     arguments = blank_state(config), share.stack([example] * config.batch_size), share.places
     shapes = jax.tree.map(lambda leaf: ShapeDtypeStruct(leaf.shape, leaf.dtype), arguments)

@@ -1,5 +1,6 @@
 """What can be checked without libtpu; scripts/compile_for_accelerators.py does the rest."""
 
+import re
 import runpy
 from pathlib import Path
 from types import SimpleNamespace
@@ -50,3 +51,33 @@ def test_the_script_refuses_to_go_on_with_a_network(monkeypatch):
     monkeypatch.setenv("CQTDIFF_UNSHARED", "1")
     with pytest.raises(InputError, match="will not load libtpu"):
         leave()
+
+
+@pytest.mark.parametrize(("name", "strided"), [("auto", False), ("direct", True)])
+def test_a_gpus_weight_gradients_have_no_stride_which_would_hide_them_from_cudnn(name, strided, monkeypatch):
+    monkeypatch.setenv("CQTDIFF_CONVOLUTION", name)
+    shape = ["model.octaves=1", "model.widths=(8,)", "model.layers=(2,)", "model.attention=(False, False)"]
+    stablehlo = programs.lower(programs.training_step(load_config("smoke", shape), jax.devices()), "cuda")
+    assert bool(re.search(r"stablehlo\.convolution.*stride = \[(?!1, 1\])", stablehlo)) == strided
+
+
+GOOD_CALL = (
+    "%a = (bf16[64,5,3,64]{3,2,1,0}, u8[0]{0}) custom-call(%x, %dy), window={size=5x3 pad=2_2x1_1}, "
+    'dim_labels=b01f_o01i->b01f, custom_call_target="__cudnn$convBackwardFilter"\n'
+    '%k = bf16[256,5,3,256]{3,2,1,0} transpose(%w), metadata={op_name="up_0/layer_0/conv"}\n'
+)
+
+
+@pytest.mark.parametrize(
+    ("hlo", "fault"),
+    [
+        (GOOD_CALL, None),
+        (GOOD_CALL + GOOD_CALL.replace("5x3", "128x1024").replace("BackwardFilter", "Forward"), "window"),
+        (GOOD_CALL.replace("BackwardFilter", "Forward"), "convBackwardFilter"),
+        (GOOD_CALL.replace("256,5,3,256", "1,64,128,1024"), "transposes"),
+    ],
+)
+def test_the_script_finds_each_fault_of_a_gpus_program(hlo, fault, monkeypatch):
+    monkeypatch.syspath_prepend(SCRIPTS)
+    faults = runpy.run_path(str(SCRIPTS / "compile_for_accelerators.py"))["gpu_faults"](hlo, True)
+    assert [fault in text for text in faults] == ([True] if fault else [])

@@ -1,11 +1,15 @@
 """The formulation for a GPU, where each step should be the cuDNN call that was made for it."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from cqtdiff_jax.network import ops
 from cqtdiff_jax.network.ops import Features, Inputs, Kernel, Outputs
+
+_LEAST_ROWS = 6  # XLA takes a convolution for a weight gradient only if the image is taller than the kernel.
 
 
 def kernel_gradient(x: Inputs, dy: Outputs, dilation: int) -> Kernel:
@@ -23,5 +27,6 @@ def _fold(x: Features, dilation: int) -> Array:
     if dilation == 1:
         return x
     batch, rows, frames, channels = x.shape
-    padded = jnp.pad(x, ((0, 0), (0, -rows % dilation), (0, 1), (0, 0)))
-    return padded.reshape(batch, -1, dilation * (frames + 1), channels)
+    folded_rows = max(math.ceil(rows / dilation), _LEAST_ROWS)
+    padded = jnp.pad(x, ((0, 0), (0, folded_rows * dilation - rows), (0, 1), (0, 0)))
+    return padded.reshape(batch, folded_rows, dilation * (frames + 1), channels)
