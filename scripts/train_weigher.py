@@ -125,7 +125,7 @@ if __name__ == "__main__":
     parser.add_argument("music", type=Path, metavar="MUSIC")
     parser.add_argument("cache", type=Path, metavar="CACHE")
     parser.add_argument("-o", "--output", type=Path, default=ASSET, metavar="FILE")
-    parser.add_argument("--steps", type=int, default=2000, metavar="N")
+    parser.add_argument("--steps", type=int, default=2500, metavar="N")
     args = parser.parse_args()
     pool = load_examples(args.music, args.cache)
     print(f"{len(pool)} examples", flush=True)

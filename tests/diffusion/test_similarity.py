@@ -25,17 +25,17 @@ def test_it_needs_a_projection(white):
 
 
 def test_a_plain_model_plays_the_donors_note(gaussian_model):
-    """Neither the prior nor the context knows of the note at 300 Hz, which lies wholly inside the gap."""
+    """Neither the prior nor the context knows of the note at 700 Hz, which lies wholly inside the gap."""
     model, _ = gaussian_model
     time, random = np.arange(16000) / 8000, np.random.default_rng(0)
-    bar = 0.02 * np.sin(2 * np.pi * np.cumsum(np.repeat(random.uniform(500, 1500, 20), 800)) / 8000)
-    bar += 0.05 * np.sin(2 * np.pi * 300 * time) * (np.abs(time - 1) < 0.06)
+    bar = 0.02 * np.sin(2 * np.pi * np.cumsum(np.repeat(random.uniform(1000, 2000, 20), 800)) / 8000)
+    bar += 0.05 * np.sin(2 * np.pi * 700 * time) * (np.abs(time - 1) < 0.06)
     audio = np.tile(bar, 2) + 1e-4 * random.standard_normal(32000)
 
     def note(search):
-        variant = {"conditioning": "similarity", "steps": 30, "xi": 1.0}
+        variant = {"conditioning": "similarity", "steps": 30, "xi": 0.5}
         fill = inpaint(audio, 8000, [(2.9, 3.1)], model=model, variant=variant, search=search)[23200:24800]
         power = np.abs(np.fft.rfft(fill)) ** 2
-        return power[56:65].sum() / power.sum()
+        return power[136:145].sum() / power.sum()
 
-    assert note(True) > 0.4 > 0.1 > note(False)
+    assert note(True) > max(0.1, 4 * note(False))

@@ -14,6 +14,9 @@ from cqtdiff_jax.repair.donors.evidence import Evidence, gather
 from cqtdiff_jax.repair.donors.weigher import Recipe, trained_weights, weigh
 
 _EDGE_SECONDS = 0.004  # The model's fill joins the known audio without a click, so the edges stay its own.
+_PLAYED_ANEW = (0.4, 0.7)  # Of the context's power, left over by a fit to its other side: from no to yes.
+_LOUDNESS_EXPONENT = 0.3
+_HELD_SECONDS, _SAME_LEVEL = 0.2, 2.0  # The second is a natural logarithm of power: 9 dB.
 _ROUNDS = 3
 _MOST_CORRECTION = 2.0
 _FRAMES_AT_ONCE = 32
@@ -65,7 +68,25 @@ def _change(
     parts = [Evidence(*(part[first : first + _FRAMES_AT_ONCE] for part in evidence)) for first in blocks]
     recipes = [weigh(trained_weights(), part, insist) for part in parts]
     recipe = Recipe(*map(np.concatenate, zip(*recipes, strict=True)))
-    return synthesise(candidates, recipe._replace(power=recipe.power * unit), fill, wanted)
+    recipe = recipe._replace(power=recipe.power * unit)
+    if not insist:
+        recipe = _keeping_held_notes(recipe, candidates, evidence.seconds_inside)
+    return synthesise(candidates, recipe, fill, wanted)
+
+
+def _keeping_held_notes(recipe: Recipe, c: Candidates, seconds_inside: np.ndarray) -> Recipe:
+    """Near the edges the model has a held note's phase, which a donor that was played anew would spoil.
+
+    So the recipe gives way there, unless the donors repeat the waveform or call for quite another level.
+    """
+    loudness = c.own_powers[c.heard].mean(0) ** _LOUDNESS_EXPONENT
+    left_over = c.left_over[1].clip(max=1.5) @ loudness / (loudness.sum() + _TINY)
+    own = c.own_powers[c.inside] + _TINY
+    change = np.log(recipe.power + _TINY) - np.log(own)
+    kept = np.exp(-np.square(change / _SAME_LEVEL) - np.square(seconds_inside / _HELD_SECONDS))
+    kept *= np.interp(left_over, _PLAYED_ANEW, (0, 1))
+    model, coherent = recipe.model + kept * (1 - recipe.model), recipe.coherent * (1 - kept)
+    return Recipe(model, coherent, own * np.exp(change * (1 - kept)), recipe.shares)
 
 
 def synthesise(c: Candidates, recipe: Recipe, fill: Channels, wanted: Mask) -> Channels:

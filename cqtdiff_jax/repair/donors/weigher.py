@@ -13,7 +13,7 @@ import safetensors.numpy
 
 from cqtdiff_jax.repair.donors.evidence import Array, Evidence, power_of
 
-_MOST_GAIN = 1.0  # Above 1, so that a fill that is right but a little weak needs no donor added.
+_MOST_GAIN = 1.6  # Above 1, so that a fill that is right but a little weak needs no donor added.
 _INSISTENCE, _INSISTENCE_SECONDS = 4.0, 0.08
 
 
