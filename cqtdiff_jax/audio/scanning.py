@@ -49,7 +49,8 @@ def scan(path: Path, track: int, to_the_end: bool) -> Index:
             if piece.lost:
                 lost.append(len(sizes))
             sizes.append(piece.samples.shape[1])
-            positions.append(piece.position)
+            if decoder.track.container in ("ogg", "mpegts"):  # which stamp groups of packets
+                positions.append(piece.position)
             checksums.append(zlib.crc32(piece.samples.data))
             times.append(piece.seconds)
             if piece.samples.dtype == np.int32:  # FFmpeg returns 24 bits in 32
@@ -93,7 +94,7 @@ def scan(path: Path, track: int, to_the_end: bool) -> Index:
 
 
 def _missing(
-    path: Path, decoder: Decoder, lengths: Frames, lags: Lags, positions: Frames
+    path: Path, decoder: Decoder, lengths: Frames, lags: Lags, positions: Int[np.ndarray, " _positions"]
 ) -> tuple[Frames, list[str]]:
     """The frames that are missing before each piece, and what is doubtful about them."""
     rate, problems = decoder.track.sample_rate, []

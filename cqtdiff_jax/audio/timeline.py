@@ -28,16 +28,18 @@ class Clock(NamedTuple):
     seconds: Float[np.ndarray, " steps"]
 
     def ahead(self, frame: int) -> float:
-        return float(self.seconds[max(np.searchsorted(self.frames, frame, side="right") - 1, 0)])
+        return float(self.seconds[max(int(np.searchsorted(self.frames, frame, side="right")) - 1, 0)])
 
 
 def lags_of(lengths: Frames, seconds: Float[np.ndarray, " pieces"], rate: int) -> Lags:
     """In frames. A piece whose timestamp is NaN follows on from the one before."""
-    lags = seconds * rate - (np.cumsum(lengths) - lengths)
-    stamped = np.flatnonzero(np.isfinite(lags))
-    if not len(stamped):
+    lags = seconds * rate
+    lags -= np.cumsum(lengths)
+    lags += lengths
+    if not (finite := np.isfinite(lags)).any():
         return np.zeros(len(lags))
-    lags = lags[stamped[(np.searchsorted(stamped, np.arange(len(lags)), side="right") - 1).clip(0)]]
+    if not finite.all():
+        lags = lags[finite][(np.cumsum(finite) - 1).clip(0)]
     # Without an edit list, a muxer starts a track late by stretching its first packet, which is no hole.
     if (
         len(lags) > 2
@@ -49,10 +51,10 @@ def lags_of(lengths: Frames, seconds: Float[np.ndarray, " pieces"], rate: int) -
 
 def missing_frames(lengths: Frames, lags: Lags, rate: int) -> Frames:
     """How many frames are missing before each piece."""
-    missing, lasting = np.zeros(len(lags), np.int64), _lasting(lags)
-    if len(lags) < 3:
+    missing, rounding = np.zeros(len(lags), np.int64), _ROUNDING_SECONDS * rate
+    if len(lags) < 3 or np.ptp(lags) < 2 * rounding:
         return missing
-    packet, rounding = float(np.median(lengths)), _ROUNDING_SECONDS * rate
+    packet, lasting = float(np.median(lengths)), _lasting(lags)
     jitter = max(_JITTERS_IN_A_HOLE * float(np.quantile(np.abs(np.diff(lags)), 0.4)), 2 * rounding)
     shortest = max(min(packet / 2, _SHORTEST_HOLE_SECONDS * rate), jitter)
     for piece in np.flatnonzero(np.diff(lasting[:-1]) >= shortest) + 1:
@@ -67,10 +69,12 @@ def missing_frames(lengths: Frames, lags: Lags, rate: int) -> Frames:
 
 def clock_of(starts: Frames, lags: Lags, missing: Frames, rate: int) -> Clock:
     """What is left of the lags once the holes are in: the track's start, drift, and jumps of the clock."""
-    drift = (_lasting(lags) - np.cumsum(missing) - lags[0]) / rate
-    steps = np.round(drift / _DRIFT_STEP_SECONDS)
-    steps[0] = 0
-    changes = np.flatnonzero(np.diff(steps, prepend=np.inf))
+    steps = _lasting(lags)  # An hour has 170,000 pieces, so this works in place.
+    steps -= np.cumsum(missing)
+    steps -= lags[0]
+    steps /= rate * _DRIFT_STEP_SECONDS
+    np.round(steps, out=steps)[0] = 0
+    changes = np.flatnonzero(np.r_[True, steps[1:] != steps[:-1]])
     return Clock(starts[changes], lags[0] / rate + steps[changes] * _DRIFT_STEP_SECONDS)
 
 

@@ -180,7 +180,7 @@ def _options(codec: str, layout: str, recording: DecodedRecording, old_bit_rate:
     offered = [each.name for each in av.Codec(codec, "w").audio_formats or ()]
     wanted = "flt" if own.kind == "float" else "s16" if own.bits <= 16 else "s32"
     fitting = [name for start in (wanted, "s32") for name in offered if name.startswith(start)]
-    options = {
+    options: dict[str, Any] = {
         "rate": rate,
         "layout": layout,
         "format": (fitting or offered)[0],
