@@ -167,7 +167,10 @@ def recoded(audio: Audio, rate: int, how: str) -> Audio:
 
 
 def edge_trials(clean: Audio, rate: int, rng: np.random.Generator) -> Iterator[tuple[str, float]]:
-    """After a repair, the peak above 6 kHz within 1 ms of each edge, in dB over that with no dropout."""
+    """After a repair, the peak above 6 kHz within 1 ms of each edge, in dB over the original's.
+
+    Where the codec's own noise is louder than that, it is the measure.
+    """
     high_pass = scipy.signal.butter(8, 6000, "high", fs=rate, output="sos")
     dropouts = [
         Dropout(start, start + round(rng.uniform(0.02, 0.05) * rate), list(range(clean.shape[1])))
@@ -176,10 +179,11 @@ def edge_trials(clean: Audio, rate: int, rng: np.random.Generator) -> Iterator[t
     for how in RECODINGS:
         damaged = recoded(damage(clean, dropouts, 0), rate, how)
         gaps = detect(damaged, rate)
-        after, before = (
+        after, coded, original = (
             np.abs(scipy.signal.sosfiltfilt(high_pass, x, axis=0))
-            for x in (inpaint(damaged, rate, gaps, method="lpc"), recoded(clean, rate, how))
+            for x in (inpaint(damaged, rate, gaps, method="lpc"), recoded(clean, rate, how), clean)
         )
+        before = np.maximum(coded, original[: len(coded)])
         found = [round(time * rate) for gap in gaps for time in gap[:2]]
         for edge in (edge for dropout in dropouts for edge in dropout[:2]):
             nearest = min(found, key=lambda other: abs(other - edge), default=edge)

@@ -1,12 +1,14 @@
 """Print Markdown tables of declipping and of box repair, on 2 s excerpts of undamaged recordings."""
 
 import argparse
+import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 from scipy.optimize import brentq
 
+from cqtdiff_jax.audio import read_audio, resample, write_audio
 from cqtdiff_jax.damage.boxes import Box, take_boxes
 from cqtdiff_jax.evaluation.excerpts import SAMPLE_RATE, choose_excerpts
 from cqtdiff_jax.evaluation.metrics import gap_sdr, lsd
@@ -37,6 +39,27 @@ def print_clipping(clips: list[np.ndarray], model: str) -> None:
         print("|", " | ".join(cell(clips, each) for each in [clipped, *results]), "|", flush=True)
 
 
+def passed_on(clipped: np.ndarray, how: str) -> np.ndarray:
+    if how == "stray peaks":
+        return np.where(np.arange(FRAMES) % 30000 == 9000, 2 * clipped.max(), clipped)
+    if how == "resampling":
+        return resample(resample(clipped, SAMPLE_RATE, 48000), 48000, SAMPLE_RATE)[:FRAMES]
+    with tempfile.TemporaryDirectory() as folder:
+        write_audio(path := Path(folder, "coded." + how), clipped, SAMPLE_RATE)
+        return read_audio(path)[0][:FRAMES, 0]
+
+
+def print_hidden_levels(clips: list[np.ndarray]) -> None:
+    print("| Clipped to 15 dB, then | Level found | Before | After |\n|---|---|---|---|")
+    for how in ("stray peaks", "resampling", "mp3", "ogg"):
+        before = [passed_on(clipped_to(x, 15), how) for x in clips]
+        after = [declip(y, SAMPLE_RATE) for y in before]
+        found = sum(not np.array_equal(y, z) for y, z in zip(before, after, strict=True))
+        print(
+            f"| {how} | {found} of {len(clips)} | {cell(clips, before)} | {cell(clips, after)} |", flush=True
+        )
+
+
 def print_boxes(clips: list[np.ndarray], model: str) -> None:
     print(
         f"| Box | Damaged | Band silenced | `--method janssen` | `--model {model}` |\n|---|---|---|---|---|"
@@ -59,9 +82,14 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="undamaged recordings")
     parser.add_argument("--model", default="small", help="default: %(default)s")
     parser.add_argument("--excerpts", type=int, default=6, help="default: %(default)s")
+    parser.add_argument("--levels-only", action="store_true", help="print only the table that needs no model")
     args = parser.parse_args()
     clips = [excerpt.reference()[:FRAMES] for excerpt in choose_excerpts(args.folder, args.excerpts, seed=0)]
     print(f"SDR in dB / LSD, as means over {len(clips)} excerpts.\n")
+    print_hidden_levels(clips)
+    if args.levels_only:
+        return
+    print()
     print_clipping(clips, args.model)
     print()
     print_boxes(clips, args.model)

@@ -60,7 +60,6 @@ def run(args: argparse.Namespace) -> None:
         counts.append(f"{name}: {found} found")
         if recording.tracks > 1 and gaps:
             gaps = [gap._replace(label=f"{gap.label}, track {recording.track + 1}") for gap in gaps]
-            counts[-1] += f" (give these labels to inpaint with --track {recording.track + 1})"
         labels += format_labels(gaps)
     if output:
         write_text(output, labels)

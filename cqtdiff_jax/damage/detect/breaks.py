@@ -27,13 +27,14 @@ _ONSET_DB = 12.0  # Errors that differ by this much between the two sides mark a
 _LONGEST_CLICK_SECONDS = 0.003
 _SAMPLE_COST = 9.0  # What each sample of a click must explain.
 # What a click of so many samples must explain for each. Picks and drum machines reach nearly this.
-_CLICK_SAMPLES, _CLICK_DB = (1, 4, 10, 40, 100), (21.0, 23.0, 26.0, 27.0, 33.0)
+_CLICK_SAMPLES, _CLICK_DB = (1, 4, 10), (21.0, 23.0, 26.0)
 _SURE_CLICK_DB = 50.0
+_NEARLY = 0.85  # Of the longest click: what is longer has probably not ended.
 _CLICK_LEFT_DB = 4.0  # The errors that its removal may leave.
 _FAINTEST_CLICK_DB = -30.0  # Its peak, against the music's RMS.
 
 _SPLICE_SECONDS = 0.0014  # Replaced on each side.
-_SPLICE_DB = 21.0
+_SPLICE_DB, _SURE_SPLICE_DB = 21.0, 30.0
 _SPLICE_LEAD = 10.0  # Over the explanation as a click.
 _SPLICE_LEFT_DB = 6.0
 # Against the break that cutting the same music at random makes; and if the level then rises by `_RISE_DB`.
@@ -82,11 +83,15 @@ def _explain(x: Signal, usable: Mask, place: int, longest: int, rate: int) -> Sp
     sides = forward[:place][clear[:place]][-_NEAR:], forward[place:][clear[place:]][:_NEAR]
     variances = [power(side) for side in sides if len(side)]
     variance = max(variances)
+    nearby = forward[place - 2 * ORDER : place + _SLACK]
+    if decibels(nearby @ nearby / variance - len(nearby)) < _SPLICE_DB - 1:
+        return None  # Too little for either explanation, as at most of a drum's surprises.
     start, stop, as_click = _likeliest_click(forward, a, place, longest, variance)
     point, as_splice = _likeliest_splice(x, forward, a, place, variance)
     steady = decibels(variance / min(variances)) < _ONSET_DB
     if as_splice > as_click - _SAMPLE_COST * (stop - start) + _SPLICE_LEAD:
-        if steady and decibels(as_splice) > _SPLICE_DB and _is_splice(x, a, point, variance, as_splice):
+        needed_db = _SPLICE_DB if steady else _SURE_SPLICE_DB
+        if decibels(as_splice) > needed_db and _is_splice(x, a, point, variance, as_splice):
             half = round(_SPLICE_SECONDS * rate)
             return Span(max(point - half, 0), min(point + half, len(x)), SPLICE)
         return None
@@ -97,7 +102,8 @@ def _explain(x: Signal, usable: Mask, place: int, longest: int, rate: int) -> Sp
     left = errors(mended[start - ORDER : stop + ORDER], a)
     peak = np.abs(x[start:stop] - mended[start:stop]).max()
     # A drum's first samples can be replaced too, but the sound that follows is new.
-    if not steady and variances[-1] > variances[0] and each_db < _SURE_CLICK_DB:
+    goes_on = stop - start > _NEARLY * longest or (not steady and variances[-1] > variances[0])
+    if goes_on and each_db < _SURE_CLICK_DB:
         return None
     if decibels(power(left) / variance) > _CLICK_LEFT_DB + max(decibels(as_click) - _SURE_CLICK_DB, 0) / 2:
         return None
@@ -138,7 +144,8 @@ def _likeliest_splice(
 def _is_splice(x: Signal, a: Filter, point: int, variance: float, explained: float) -> bool:
     """Whether the break is clean, stands alone, and runs through the whole sound and not one instrument."""
     before, after = errors(x[:point], a) ** 2, errors(x[point:], a[::-1]) ** 2
-    if decibels(max(before[-ORDER:].mean(), after[:ORDER].mean()) / variance) > _SPLICE_LEFT_DB:
+    left_db = decibels(max(before[-ORDER:].mean(), after[:ORDER].mean()) / variance)
+    if left_db > _SPLICE_LEFT_DB + max(decibels(explained) - _SURE_SPLICE_DB, 0) / 2:
         return False
     peak = (errors(x[point - ORDER : point + ORDER], a) ** 2).max()
     # One other break may be the far edge of a repeated buffer. A waveform has them on both sides.

@@ -43,12 +43,14 @@ def with_edges(x: Signal, known: Mask, dropout: Span, rate: int, lossy: bool) ->
     fade, of_a_dropout = fade_length(sides, rate) if may_fade else (0, False)
     if kind == FADED and not (of_a_dropout and stop - start <= _LONGEST_FADED_SECONDS * rate):
         return None
-    faded, margin = fade > _SHORTEST_FADE_SECONDS * rate, round(_MARGIN_SECONDS * rate)
-    reaches = []
-    for side, cut in zip(sides, abrupt, strict=True):
-        reach = _ringing(side, rate) if smeared or not (cut or faded) else 0
-        reach += margin if smeared or reach or (fade and not faded) else 0
-        reaches.append(max(reach, round(_FADE_SLACK * fade) if faded or not cut else 0))
+    faded = fade > _SHORTEST_FADE_SECONDS * rate
+    ringing = [_ringing(side, rate) if smeared or not (all(abrupt) or faded) else 0 for side in sides]
+    rings_out = any(reach and not cut for reach, cut in zip(ringing, abrupt, strict=True))
+    if smeared or rings_out or (fade and not faded):  # What blurred one edge has blurred both.
+        ringing = [reach + round(_MARGIN_SECONDS * rate) for reach in ringing]
+    elif not faded:
+        return dropout
+    reaches = [max(reach, round(_FADE_SLACK * fade)) for reach in ringing]
     kind = FADED if faded and kind == SILENCE else kind
     return Span(max(start - reaches[0], 0), min(stop + reaches[1], len(x)), kind)
 
@@ -61,6 +63,10 @@ def _until_damage(side: Signal, known: Mask) -> Signal:
 
 
 def _is_dither(inside: Signal, outside: Signal) -> bool:
+    """Dither is faint and even. Ringing may be as faint, but it dies away towards the middle."""
+    quarter = len(inside) // 4
+    if power(inside[quarter : len(inside) - quarter]) < power(inside) / 4:
+        return False
     values = np.unique(np.abs(np.r_[0, inside, outside]))
     return len(values) < 2 or bool(np.abs(inside).max() <= DITHER_STEPS * np.diff(values).min())
 
