@@ -5,11 +5,15 @@ GPUs it is also a matter of ending at all: XLA deals the autotuning of a program
 for every part, which a host that found the program in a cache of its own never sends.
 """
 
+import hashlib
 import uuid
 import warnings
 from pathlib import Path
+from typing import Any
 
 import jax
+import numpy as np
+from jax._src import cache_key
 from jax.experimental.compilation_cache import compilation_cache
 
 from cqtdiff_jax.models.storage.buckets import is_url, locate, reaching
@@ -30,6 +34,7 @@ def share_compilation_cache(workdir: Path) -> None:
             f"not every host can read {folder}, so each start compiles again; put it on shared storage",
             stacklevel=2,
         )
+    shared = shared and _agree_on_keys()
     jax.config.update("jax_compilation_cache_dir", str(folder) if shared else None)
     # XLA's own caches cannot be in a bucket, and their path would be part of each program's key.
     jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
@@ -50,3 +55,26 @@ def _seen_by_all(folder: Path) -> bool:
     if hosts.is_first():
         mark.unlink()
     return everywhere
+
+
+def _agree_on_keys() -> bool:
+    """Give a program one key on all hosts; False if it would not suit them all.
+
+    A key holds a fingerprint of the devices, which on the CPU differs from process to process. JAX has no
+    setting for that, so the fingerprints of all hosts together take the place of each one's own.
+    """
+    if not hasattr(cache_key, "_hash_accelerator_config"):
+        return True  # Another version of JAX, whose keys we leave alone.
+    cache_key._hash_accelerator_config(own := hashlib.sha256(), np.array(jax.devices()))
+    fingerprints = hosts.gather(own.hexdigest())
+    if len(set(fingerprints)) == 1:
+        return True
+    machine = jax.local_devices()[0].device_kind, np.show_config("dicts").get("SIMD Extensions")
+    if len(set(hosts.gather(repr(machine)))) > 1:
+        return False
+
+    def hash_all(hash_obj: Any, accelerators: np.ndarray) -> None:
+        hash_obj.update(repr((fingerprints, [device.id for device in accelerators.flat])).encode())
+
+    cache_key._hash_accelerator_config = hash_all
+    return True

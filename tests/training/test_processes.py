@@ -139,8 +139,6 @@ def test_two_processes_equal_one_through_a_kill_and_a_pre_emption(
     assert_exit(143, first, second)
     assert f"Resuming at step {killed_at}:" in first.said() and "on 4 × cpu" in first.said()
     assert f"Stopped and saved at step {saved_steps(workdir)[-1]};" in first.said()
-    for process in (first, second):  # That is pmap's name for the step.
-        assert process.said().count("cache hit for 'jit__fun'") == 1
 
     steps, evaluate = saved_steps(workdir)[-1] + 5, f"evaluate.every={ENDLESS}"
     assert_exit(0, *launch_pair(workdir, steps, "--set", evaluate))
@@ -152,6 +150,8 @@ def test_two_processes_equal_one_through_a_kill_and_a_pre_emption(
     refused = launch_pair(workdir, steps + 1, "--set", "seed=1")
     assert_exit(1, *refused)
     assert all("does not fit" in process.said() for process in refused)
+    for process in (first, second):  # The restart found the step, by pmap's name for it.
+        assert process.said().count("cache hit for 'jit__fun'") == 1
 
 
 SLOW_FIRST_HOST = """
