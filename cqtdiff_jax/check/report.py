@@ -81,9 +81,9 @@ def _compared(name: str, dtype: str, compare: Callable[[], comparisons.Errors]) 
 
 def _over_hosts(found: list[dict[str, Any]]) -> list[Row]:
     """The worst host's row for each result."""
-    rows = []
+    rows: list[Row] = []
     for name in dict.fromkeys(name for results in found for name in results):
-        share, words, host = max((*results[name], i) for i, results in enumerate(found) if name in results)
+        (share, words), host = max((results[name], i) for i, results in enumerate(found) if name in results)
         rows.append((name, share <= 1, f"{words} (process {host})" if len(found) > 1 else words))
     return rows
 

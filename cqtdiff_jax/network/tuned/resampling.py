@@ -35,12 +35,6 @@ def _resample(x: Features, plain: Filter, frames: int) -> Resampled:
     return _apply(x, plain, frames, False)
 
 
-_resample.defvjp(
-    lambda x, plain, frames: (_apply(x, plain, frames, False), None),
-    lambda plain, frames, _, dy: (_apply(dy, plain, frames, True),),
-)
-
-
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
 def _apply(x: Features, plain: Filter, frames: int, transposed: bool) -> Resampled:
     def by_slices(x: Array) -> Array:
@@ -58,6 +52,12 @@ def _apply(x: Features, plain: Filter, frames: int, transposed: bool) -> Resampl
             tpu=by_matrix if max(matrix.shape) <= _LONGEST_MATRIX else by_slices,
             default=by_slices,
         )
+
+
+_resample.defvjp(
+    lambda x, plain, frames: (_apply(x, plain, frames, False), None),
+    lambda plain, frames, _, dy: (_apply(dy, plain, frames, True),),
+)
 
 
 @functools.lru_cache(maxsize=2)
