@@ -139,7 +139,7 @@ def glitch_trials(clean: Audio, rate: int, rng: np.random.Generator) -> Iterator
         covered, error = covered_by(detect(damaged, rate, find), damaged, rate), (damaged - clean) ** 2
         for start, stop in spans:
             if start == stop:
-                yield name, covered[start - 1 : start + 1].all()
+                yield name, bool(covered[start - 1 : start + 1].all())
             else:
                 yield name, error[start:stop][covered[start:stop]].sum() >= 0.9 * error[start:stop].sum()
     starts = np.array(places(clean, rate, rng), int)

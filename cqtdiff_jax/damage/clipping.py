@@ -109,7 +109,8 @@ def _peaks_vary(source: Source, level: Levels) -> Bool[np.ndarray, "2 channels"]
             if len(runs := runs_of(x >= _SHOULDER * own)):
                 widths = np.diff(runs)[np.maximum.reduceat(x, runs[:, 0]) >= own]
                 moments[:, side, channel] += (widths.astype(float) ** np.arange(3)).sum(axis=0)
-    count, mean, square = moments[0], *(moments[1:] / np.maximum(moments[0], 1))
+    count = np.maximum(moments[0], 1)
+    mean, square = moments[1] / count, moments[2] / count
     return (count >= _FEWEST_PEAKS) & (square - mean**2 > np.maximum(_VARIETY * mean, 0.6) ** 2)
 
 

@@ -98,7 +98,7 @@ def candidates(x: Signal, rate: int) -> Iterator[Candidate]:
         bands = heard.sum(axis=1)
         depth = np.where(bands >= _FEWEST_BANDS, (depths * heard).sum(axis=1) / np.maximum(bands, 1), 0)
         peaks = (depth[1:-1] > _SHALLOWEST_DB) & (depth[1:-1] > depth[2:]) & (depth[1:-1] >= depth[:-2])
-        for index in 1 + np.flatnonzero(peaks):
+        for index in (1 + np.flatnonzero(peaks)).tolist():
             first, last = hops[index] - flank, hops[index] + width + flank
             curve = levels[first - side : last + side, heard[index]].mean(axis=1)
             settled = np.median(levels[last : last + _WIDE_SIDE, heard[index]], axis=0).mean()
