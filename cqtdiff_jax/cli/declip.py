@@ -42,6 +42,6 @@ def run(args: argparse.Namespace) -> int:
 
 def _describe(outcome: "Outcome") -> str:
     if not outcome.gaps:
-        return "no clipping found (--level names it, as for a lossy file)"
+        return "no clipping found (--level names it)"
     count = len(outcome.gaps)
     return f"declipped {count} passage{'s' * (count > 1)}"
