@@ -94,7 +94,7 @@ def _fill_stretch(
 
 
 def _donors(job: Job, search: Search, audio: Channels, known: Masks, first: int, gap: slice) -> list[Passage]:
-    found, passages = search.run(audio, known.all(0), first, gap)
+    found, passages = search.run(audio, np.logical_and.reduce(known), first, gap)
     if found is not None:
         bisect.insort(job.donors, found)
     return passages

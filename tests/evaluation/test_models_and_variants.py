@@ -61,7 +61,7 @@ def test_every_model_runs_with_every_variant_under_a_name_of_its_own(model_file,
 
 def test_a_variant_file_joins_the_baselines_and_is_never_mixed(model_file, recordings, tmp_path, read_csv):
     output, variant = tmp_path / "out", write_variant(tmp_path / "mine.py")
-    options = QUICK | {"gaps_ms": [50], "models": [model_file], "variants": [variant]}
+    options = QUICK | {"gaps_ms": [50], "models": [model_file], "variants": [variant], "search": False}
     evaluate(recordings, output, **QUICK, gaps_ms=[50], methods=["lpc"])
     assert evaluate(recordings, output, **options).items_filled == 1
     silence, lpc, mine = read_csv(output / "scores.csv")

@@ -196,7 +196,9 @@ def test_results_never_go_where_the_recordings_are(recordings):
 
 
 def test_a_fill_that_is_not_finite_is_named_and_not_stored(output, recordings, monkeypatch):
-    monkeypatch.setattr("cqtdiff_jax.repair.Repairer.repair_arrays", lambda *_: [np.array([np.nan])])
+    monkeypatch.setattr(
+        "cqtdiff_jax.repair.Repairer.repair_arrays", lambda _, jobs: (np.nan * job[0] for job in jobs)
+    )
     with pytest.raises(InputError, match="janssen gave NaN"):
         evaluate(recordings, output, **QUICK | {"methods": ["janssen"]})
     assert not list(output.glob("store/janssen/*/*.npz"))

@@ -43,7 +43,7 @@ def onset_correlation(
 def _strengths(
     pair: Audio, sample_rate: int, frames: Int[np.ndarray, " kept"]
 ) -> Float[np.ndarray, "2 kept"]:
-    edges = np.linspace(*np.log1p(np.array([_LOWEST_HZ, mel.RATE / 2]) / 700), _BANDS + 2)
+    edges = np.linspace(np.log1p(_LOWEST_HZ / 700), np.log1p(mel.RATE / 2 / 700), _BANDS + 2)
     shares = mel.triangles(np.log1p(np.fft.rfftfreq(512, 1 / mel.RATE) / 700), edges)
     powers = []
     for signal in pair.T:

@@ -17,6 +17,7 @@ _EDGE_SECONDS = 0.004  # The model's fill joins the known audio without a click,
 _PLAYED_ANEW = (0.4, 0.7)  # Of the context's power, left over by a fit to its other side: from no to yes.
 _LOUDNESS_EXPONENT = 0.3
 _HELD_SECONDS, _SAME_LEVEL = 0.2, 2.0  # The second is a natural logarithm of power: 9 dB.
+_POOR_FITS, _DEEP_SECONDS, _MOST_KEPT = (0.2, 0.75), (0.2, 0.4), 0.4
 _ROUNDS = 3
 _MOST_CORRECTION = 2.0
 _FRAMES_AT_ONCE = 32
@@ -39,7 +40,7 @@ def blend_channels(
     for channels in groups.values():
         gap = wanted[channels[0]]
         partners = np.flatnonzero(known[:, gap].all(1)).tolist()
-        heard = known[channels + partners].all(0)
+        heard = np.logical_and.reduce(known[channels + partners])
         if not heard.any():
             continue
         centred = (fill - fill[:, heard].mean(1, keepdims=True)) * (heard | gap)
@@ -70,14 +71,15 @@ def _change(
     recipe = Recipe(*map(np.concatenate, zip(*recipes, strict=True)))
     recipe = recipe._replace(power=recipe.power * unit)
     if not insist:
-        recipe = _keeping_held_notes(recipe, candidates, evidence.seconds_inside)
+        recipe = _giving_way(recipe, candidates, evidence.seconds_inside)
     return synthesise(candidates, recipe, fill, wanted)
 
 
-def _keeping_held_notes(recipe: Recipe, c: Candidates, seconds_inside: np.ndarray) -> Recipe:
-    """Near the edges the model has a held note's phase, which a donor that was played anew would spoil.
+def _giving_way(recipe: Recipe, c: Candidates, seconds_inside: np.ndarray) -> Recipe:
+    """The recipe, moved towards the model's fill in two places where the weigher is too bold.
 
-    So the recipe gives way there, unless the donors repeat the waveform or call for quite another level.
+    Near the edges the model has a held note's phase, which a donor would spoil unless it repeats the waveform
+    or calls for quite another level. Deep in a long gap, donors that fit badly are a blur of wrong notes.
     """
     loudness = c.own_powers[c.heard].mean(0) ** _LOUDNESS_EXPONENT
     left_over = c.left_over[1].clip(max=1.5) @ loudness / (loudness.sum() + _TINY)
@@ -85,6 +87,11 @@ def _keeping_held_notes(recipe: Recipe, c: Candidates, seconds_inside: np.ndarra
     change = np.log(recipe.power + _TINY) - np.log(own)
     kept = np.exp(-np.square(change / _SAME_LEVEL) - np.square(seconds_inside / _HELD_SECONDS))
     kept *= np.interp(left_over, _PLAYED_ANEW, (0, 1))
+    kept = np.maximum(
+        kept,
+        np.interp(c.fits.max(), _POOR_FITS, (_MOST_KEPT, 0))
+        * np.interp(seconds_inside, _DEEP_SECONDS, (0, 1)),
+    )
     model, coherent = recipe.model + kept * (1 - recipe.model), recipe.coherent * (1 - kept)
     return Recipe(model, coherent, own * np.exp(change * (1 - kept)), recipe.shares)
 
@@ -112,10 +119,9 @@ def synthesise(c: Candidates, recipe: Recipe, fill: Channels, wanted: Mask) -> C
     sure = by_bin(recipe.model) * c.model + by_bin(recipe.coherent) * c.coherent
     sure_power = c.overlap(sure, sure)
     sure *= by_bin(np.sqrt(np.minimum(recipe.power / (sure_power + _TINY), 1)))
-    rest = sum(
-        by_bin(np.sqrt(share)) * donor
-        for share, donor in zip(np.moveaxis(recipe.shares, -1, 0), c.donors, strict=True)
-    )
+    rest = np.zeros_like(sure)
+    for number, donor in enumerate(c.donors):
+        rest += by_bin(np.sqrt(recipe.shares[..., number])) * donor
     lacking = np.maximum(recipe.power - sure_power, 0)
     rest = rest * by_bin(np.sqrt(lacking / (c.overlap(rest, rest) + _TINY)))
     cells = sure + rest

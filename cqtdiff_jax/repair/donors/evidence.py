@@ -130,10 +130,8 @@ def _kernel(apart: Float[np.ndarray, "gap context"], seconds: float) -> Float[np
 
 def _smooth(x: np.ndarray, axis: int) -> np.ndarray:
     """A mean over five neighbours."""
-    count = x.shape[axis]
-    return sum(
-        x.take((np.arange(count) + shift).clip(0, count - 1), axis) for shift in range(-2, 3)
-    ) / np.float32(5)
+    places = np.arange(x.shape[axis])
+    return np.mean([x.take(places + shift, axis, mode="clip") for shift in range(-2, 3)], axis=0)
 
 
 def _features(arrays: list[np.ndarray]) -> np.ndarray:

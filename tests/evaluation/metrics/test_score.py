@@ -7,7 +7,7 @@ import soundfile
 
 from cqtdiff_jax.cli.main import main
 from cqtdiff_jax.errors import InputError
-from cqtdiff_jax.evaluation.metrics import fad, lsd, mos, odg
+from cqtdiff_jax.evaluation.metrics import fad, lsd, mos, odg, onset_correlation
 from cqtdiff_jax.evaluation.score import score
 
 RATE = 8000
@@ -34,6 +34,7 @@ def sdr(reference, restored, **options):
 def test_a_pair_of_files_gets_every_score_but_fad(pair):
     scores = score(*pair)
     expected = {"lsd": lsd(CLEAN, RESTORED), "sdr": 20, "odg": odg(CLEAN, RESTORED, RATE)}
+    expected["onsets"] = onset_correlation(CLEAN, RESTORED, CLEAN != RESTORED, RATE)
     assert scores.files == {"a.flac": pytest.approx(expected | {"mos": mos(CLEAN, RESTORED, RATE)}, rel=1e-4)}
     assert scores.fad is None
 
@@ -123,6 +124,6 @@ def test_the_csv_never_replaces_an_input(pair, capsys):
 def test_without_zimtohrli_mos_is_left_out_unless_asked_for(pair, monkeypatch):
     monkeypatch.setitem(sys.modules, "zimtohrli", None)
     with pytest.warns(UserWarning, match="pip install"):
-        assert list(score(*pair).means) == ["lsd", "sdr", "odg"]
+        assert list(score(*pair).means) == ["lsd", "sdr", "odg", "onsets"]
     with pytest.raises(InputError, match="pip install"):
         score(*pair, metrics=["mos"])
