@@ -18,7 +18,7 @@ def run(args: argparse.Namespace) -> None:
     from cqtdiff_jax.files.demo import CREDIT, GAPS, run_demo
 
     repairer = repairer_from(args)
-    lengths = ", ".join(f"{1000 * (end - start):.0f}" for start, end in GAPS)
+    lengths = " and ".join(f"{1000 * (end - start):.0f}" for start, end in GAPS)
     print(f"Repairing gaps of {lengths} ms in {CREDIT}.", flush=True)
     for path in run_demo(args.output, repairer, args.seed, args.overwrite):
         print(f"Wrote {path}")

@@ -9,8 +9,11 @@ from cqtdiff_jax.progress import Progress
 from cqtdiff_jax.repair.repairer import Repairer
 
 EXCERPT = Path(__file__).parent.parent / "assets" / "morning.flac"
-CREDIT = 'Grieg, "Morning" from Peer Gynt; Czech National Symphony Orchestra for Musopen; public domain'
-GAPS = [(1.0, 1.05), (2.0, 2.1), (3.0, 3.2), (4.0, 4.3)]
+"""Five seconds that never repeat, for the examples."""
+PIECE = EXCERPT.with_name("prelude.flac")
+"""What the demo repairs. Each of its bars plays one figure twice."""
+CREDIT = "Bach, Prelude in C, BWV 846; our own rendering"
+GAPS = [(1.1, 1.2), (3.55, 4.55)]
 
 
 def run_demo(folder: Path, repairer: Repairer, seed: int = 0, overwrite: bool = False) -> list[Path]:
@@ -19,7 +22,7 @@ def run_demo(folder: Path, repairer: Repairer, seed: int = 0, overwrite: bool = 
     ledger = Ledger(folder, overwrite)
     ours = [ledger.finished(path, "demo") is not None for path in paths]
 
-    original, sample_rate = read_audio(EXCERPT)
+    original, sample_rate = read_audio(PIECE)
     damaged = original.copy()
     for start, end in GAPS:
         damaged[round(start * sample_rate) : round(end * sample_rate)] = 0

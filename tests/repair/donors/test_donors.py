@@ -10,6 +10,7 @@ from cqtdiff_jax import InputError, inpaint
 from cqtdiff_jax.audio import resample
 from cqtdiff_jax.cli.main import main
 from cqtdiff_jax.evaluation.metrics import onset_correlation
+from cqtdiff_jax.files import demo
 from cqtdiff_jax.repair import Gap, Repairer
 from cqtdiff_jax.repair.donors import index
 from cqtdiff_jax.repair.donors.library import Library
@@ -202,3 +203,14 @@ def test_the_command_reports_donors_and_indexes_each_file_once(
     assert main([*command, "out.wav"]) == main([*command, "out.wav", "--no-search"]) == 1
     assert main([*command, "copy.flac", "--reference", "copy.flac", "--overwrite"]) == 1
     assert soundfile.info("copy.flac").samplerate == 16000
+
+
+def test_the_demos_long_gap_gets_its_notes_back(repair):
+    clean, rate = soundfile.read(demo.PIECE)
+    in_gap = holed(np.ones(len(clean)), rate, demo.GAPS[-1:]) == 0
+    found, alone = (
+        repair(holed(clean, rate, demo.GAPS), rate, demo.GAPS, search=on)[0] for on in (True, False)
+    )
+    assert (
+        onset_correlation(clean, found, in_gap, rate) > 0.35 > onset_correlation(clean, alone, in_gap, rate)
+    )
