@@ -58,7 +58,7 @@ class Inpainting:
         if job.only is not None and taken:  # The window of a box needs the gaps in it filled.
             runs, reach = runs[[job.wants(*run) for run in runs.tolist()]], solver.geometry(rate).length or 0
             job.only = [*job.only, *((start - reach, stop + reach) for start, stop in runs.tolist())]
-        search = self.library and self.library.search_for(job, solver.takes_donors)
+        search = self.library.search_for(job, solver.takes_donors) if self.library else None
         yield from _fill_gaps(job, missing, solver, search)
         job.patches.sort(key=lambda patch: patch.start)
         if as_gaps:
