@@ -57,8 +57,7 @@ def losses(weights: dict[str, jax.Array], batch: Example) -> jax.Array:
     waveform = jnp.log(error / ((truth * batch.unit).sum((1, 2)) + 1e-6) + 0.003)
 
     def local(x: jax.Array) -> jax.Array:
-        x = sum(x[:, n : x.shape[1] - 4 + n] for n in range(5)) / 5
-        return sum(x[..., n : x.shape[2] - 2 + n] for n in range(3)) / 3
+        return jax.lax.reduce_window(x, 0.0, jax.lax.add, (1, 5, 3), (1, 1, 1), "VALID") / 15
 
     x, y = (jnp.log(power + 0.003 + QUIETEST / batch.unit) for power in (truth, recipe.power))
     level = jnp.log(jnp.sqrt((x - y) ** 2 + 0.01).mean((1, 2)))

@@ -44,7 +44,7 @@ def cases(paths: list[Path], cache: Path) -> Iterator[Case]:
                 piece += rng.uniform(0.15, 0.7) * piece.std() / other.std() * other
             seconds = _SHORT_GAP_SECONDS if _SUSTAINED.search(path.stem) else _GAP_SECONDS
             slot = len(piece) // _GAPS_A_PIECE
-            lengths = np.exp(rng.uniform(*np.log(seconds), _GAPS_A_PIECE)) * RATE
+            lengths = np.exp(rng.uniform(np.log(seconds[0]), np.log(seconds[1]), _GAPS_A_PIECE)) * RATE
             starts = slot * np.arange(_GAPS_A_PIECE) + rng.uniform(RATE, slot - RATE - lengths)
             gaps = np.stack([starts, starts + lengths], 1).astype(int)
             (filled,) = repairer.repair_arrays([(piece, RATE, gaps / RATE, 0)])
@@ -62,7 +62,7 @@ def _rubato(piece: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     fade = rise(np.linspace(0, 1, 1024)).astype(np.float32)
     parts, at, tempo = [], RATE // 10, 0.0
     while at < len(piece) - RATE:
-        length, tempo = rng.integers(RATE // 6, RATE // 2), 0.9 * tempo + rng.normal(0, 0.015)
+        length, tempo = int(rng.integers(RATE // 6, RATE // 2)), 0.9 * tempo + rng.normal(0, 0.015)
         stop = at + length
         jump = stop + round(length * (tempo + rng.normal(0, 0.02)))
         parts += [piece[at:stop], piece[stop : stop + 1024] * (1 - fade) + piece[jump : jump + 1024] * fade]
