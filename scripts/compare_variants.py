@@ -95,7 +95,7 @@ def main() -> None:
     for name, settings in variants(model):
         if any(word in name for word in args.only):
             variant = load_variant(settings, model)
-            row(name, evaluations(variant), Repairer(model=model, variant=variant))
+            row(name, evaluations(variant), Repairer(model=model, variant=variant, search=False))
 
 
 if __name__ == "__main__":

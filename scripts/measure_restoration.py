@@ -64,7 +64,7 @@ def print_boxes(clips: list[np.ndarray], model: str) -> None:
     print(
         f"| Box | Damaged | Band silenced | `--method janssen` | `--model {model}` |\n|---|---|---|---|---|"
     )
-    repairers = Repairer(method="janssen"), Repairer(model=model)
+    repairers = Repairer(method="janssen"), Repairer(model=model, search=False)
     for seconds in (0.1, 0.3, 1.0):
         gap = Gap(1 - seconds / 2, 1 + seconds / 2, band=BAND)
         box = Box(round(gap.start * SAMPLE_RATE), round(gap.end * SAMPLE_RATE), None, *BAND)

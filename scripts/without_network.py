@@ -1,7 +1,7 @@
 """The bundled model's ablation (docs/model-card.md): learnt constants take the U-Net's place.
 
 python train.py --config scripts/without_network.py --data music/train --workdir runs/constants
-cqtdiff evaluate CLIPS -o ablation --model runs/constants --variant scripts/without_network.py
+cqtdiff evaluate CLIPS -o ablation --no-search --model runs/constants --variant scripts/without_network.py
 """
 
 from collections.abc import Sequence

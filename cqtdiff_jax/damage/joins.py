@@ -14,7 +14,7 @@ from cqtdiff_jax.damage.detect import prediction
 from cqtdiff_jax.damage.detect.edges import is_abrupt
 from cqtdiff_jax.damage.detect.prediction import Filter, Signal, errors, power
 from cqtdiff_jax.damage.locate import Damage
-from cqtdiff_jax.damage.runs import merge_runs
+from cqtdiff_jax.damage.runs import merge_runs, runs_within
 
 _SIDE = 4096  # Samples.
 _SHORTEST_SIDE = 256
@@ -49,12 +49,15 @@ def close_gaps(source: Source, damage: Damage, close: bool) -> Damage:
 def _seams(source: Source, damage: Damage) -> Iterator[tuple[tuple[int, int], tuple[int, int]]]:
     """Each gap whose sides join, and the frames to take out of it."""
     runs = damage.anywhere
+    holes = np.reshape(getattr(source, "holes", ()), (-1, 2))
     own = [set(map(tuple, each.tolist())) for each in damage.by_channel]
     earliest, latest = np.r_[0, runs[:-1, 1]], np.r_[runs[1:, 0], source.frames]
     for (start, stop), first, last in zip(runs.tolist(), earliest.tolist(), latest.tolist(), strict=False):
         if min(start - first, last - stop) < _SHORTEST_SIDE:
             continue
         if stop - start < _SHORTEST_SECONDS * source.sample_rate:
+            continue
+        if len(runs_within(holes, start, stop)):  # Packets were lost, though a decoder runs smoothly on.
             continue
         first, last = max(first, start - _SIDE - (stop - start)), min(last, stop + _SIDE)
         audio = np.nan_to_num(source.read(first, last), posinf=0, neginf=0)

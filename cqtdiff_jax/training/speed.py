@@ -15,7 +15,7 @@ from cqtdiff_jax.training import hosts
 from cqtdiff_jax.training.loader import Example
 
 # Dense bfloat16 TFLOP/s of what JAX counts as one device, by a part of its kind. The first that fits is used.
-# The TPUs' are those of JAX's own table, and the GPUs' of NVIDIA's data sheets.
+# The TPUs' are those of JAX's own table, and the GPUs' are nominal; `compute.peak_tflops` overrides.
 _PEAK_TFLOPS = {
     "TPU v3": 70,
     "TPU v4 lite": 137,

@@ -13,6 +13,7 @@ from cqtdiff_jax.audio import read_audio, resample, write_audio
 from cqtdiff_jax.audio.sources import ArraySource
 from cqtdiff_jax.cli.main import main
 from cqtdiff_jax.damage.detect.dropouts import detect_gaps
+from cqtdiff_jax.damage.joins import close_gaps
 from cqtdiff_jax.damage.locate import locate_damage
 
 RATE = 44100
@@ -247,6 +248,15 @@ def test_close_takes_out_what_was_inserted_and_fills_what_was_lost(tmp_path, cap
     (entry,) = json.loads((tmp_path / "r.json").read_text())["files"]
     cuts = [(gap["start_frame"], gap["end_frame"]) for gap in entry["gaps"] if gap.get("removed")]
     assert cuts == [(9000, 10024), (19024, 19088)]
+
+
+def test_a_hole_in_the_timestamps_is_never_closed():
+    source = ArraySource(np.insert(MUSIC, [9000] * 1000, 0), RATE)
+    damage = locate_damage(source, [(9000 / RATE, 10000 / RATE)])
+    assert close_gaps(source, damage, close=True).cuts == [(9000, 10000)]
+    source.holes = np.array([[9000, 10000]])
+    assert not close_gaps(source, damage, close=True).cuts
+    assert not close_gaps(source, damage, close=False).warnings
 
 
 def test_close_keeps_a_zero_of_the_music_and_trims_a_wide_mark():
