@@ -123,7 +123,7 @@ def sample(
     noise: Noise,
     *,
     churn: ArrayLike = 0.0,
-    start: Signals | float = 0.0,
+    start: Float[Array, "... length"] | float = 0.0,
     trajectory: bool = False,
 ) -> Any:
     """Go from `start` plus noise of σ_0 down the schedule. Returns x, or (x, `State`s) with `trajectory`.

@@ -85,7 +85,7 @@ def test_a_file_gets_the_fill_that_python_gives_in_its_own_format(cqtdiff, recor
 def test_gaps_are_detected_listed_or_typed_and_then_reported(cqtdiff, record, gaps, channels):
     record("a.wav")
     Path("labels.txt").write_text("1.0\t1.05\tdropout\n")
-    assert cqtdiff(f"inpaint a.wav -o b.wav --report r.json {gaps}")[0] == 0
+    assert cqtdiff(f"inpaint a.wav -o b.wav --no-search --report r.json {gaps}")[0] == 0
     (entry,) = json.loads(Path("r.json").read_text())["files"]
     assert (entry["status"], entry["output"]) == ("repaired", "b.wav")
     assert entry["gaps"][0].pop("kind", None) == (None if gaps else "silence")
@@ -285,7 +285,7 @@ def test_no_two_inputs_share_an_output(cqtdiff, record):
 def test_clipping_is_reported(cqtdiff, noise_model):
     noise_model(gain=1.1)
     soundfile.write("a.wav", np.tile([0.7, -0.7], RATE), RATE)
-    code, _, (warning,) = cqtdiff("inpaint a.wav -o b.wav --gap 1 1.05 --report")
+    code, _, (warning,) = cqtdiff("inpaint a.wav -o b.wav --gap 1 1.05 --report --no-search")
     clipped = json.loads(Path("b.wav.json").read_text())["files"][0]["clipped_samples"]
     assert code == 0 and clipped > 50 and f"{clipped} samples were clipped" in warning
 

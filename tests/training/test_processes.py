@@ -1,6 +1,7 @@
 """train.py as real processes: signals, kills, and two hosts on loopback. No cluster detection runs."""
 
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -84,7 +85,7 @@ def assert_exit(code, *processes):
 
 def assert_one_clear_line(process, who):
     wait_until(lambda: "cqtdiff: error" in process.said())
-    assert process.said().splitlines()[-1].startswith(f"cqtdiff: error: lost contact with {who}")
+    assert re.match(f"cqtdiff: error: lost contact with {who}", process.said().splitlines()[-1])
     assert process.said().count("cqtdiff: error") == 1
     assert not any(words in process.said() for words in ("Gloo all", "stack trace", "GRPC", "Traceback"))
 
@@ -130,7 +131,7 @@ def test_two_processes_equal_one_through_a_kill_and_a_pre_emption(
     wait_until(lambda: saved_steps(workdir), first, second)
     second.kill()
     assert first.wait(PATIENCE_SECONDS) != 0
-    assert_one_clear_line(first, "another process")
+    assert_one_clear_line(first, "(another process|process 1),")  # Only a missed heartbeat names it.
 
     killed_at = saved_steps(workdir)[-1]
     first, second = launch_pair(workdir, ENDLESS)
