@@ -56,11 +56,24 @@ def smooth_mask(known: Float[Array, "*batch length"], fade: int) -> Float[Array,
     """Eq. 12, m̃: the mask, with a raised cosine over the `fade` known samples beside each gap."""
     if fade == 0:
         return known
-    n, axis = jnp.arange(known.shape[-1]), known.ndim - 1
-    since_gap = n - lax.cummax(jnp.where(known > 0, -fade - 1, n), axis)
-    until_gap = lax.cummin(jnp.where(known > 0, len(n) + fade, n), axis, reverse=True) - n
+    since_gap, until_gap = _distance(known, fade, -1), _distance(known, fade, 1)
     k = jnp.clip(jnp.minimum(since_gap - 1, until_gap), 0, fade)
     return (1 - jnp.cos(jnp.pi * k / fade)) / 2
+
+
+def _distance(known: Float[Array, "*batch length"], limit: int, direction: int) -> Array:
+    """The samples to the next gap in that direction, up to `limit` + 1. Each pass looks twice as far.
+
+    `lax.cummax` would be shorter, but it aborts the TPU's compiler under our options.
+    """
+    far, padding = limit + 1, [(0, 0)] * (known.ndim - 1) + [(limit, limit)]
+
+    def look(doublings: Array, distance: Array) -> Array:
+        step, padded = 1 << doublings, jnp.pad(distance, padding, constant_values=far)
+        beyond = lax.dynamic_slice_in_dim(padded, limit + direction * step, known.shape[-1], -1)
+        return jnp.minimum(distance, beyond + step)
+
+    return lax.fori_loop(0, int(limit).bit_length(), look, jnp.where(known > 0, far, 0))
 
 
 def time_frequency_mask(known: Shaped[Array, "*batch frames bins"]) -> Degradation:
