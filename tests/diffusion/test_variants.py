@@ -103,7 +103,7 @@ def test_a_config_file_is_run_once_for_each_version(tiny, tmp_path):
 @pytest.mark.parametrize(
     ("variant", "message"),
     [
-        ("fats", r"did you mean 'fast'.*default, fast, thorough, paper, or the path"),
+        ("fats", r"did you mean 'fast'.*default, fast, thorough, paper, similarity, or the path"),
         (3, "a preset's name, a config file or a dictionary"),
         ({"sampler": "huen"}, r"did you mean 'heun'.*or a function"),
         ({"conditioning": None}, "guidance, consistency, dps, pigdm"),
