@@ -1,5 +1,6 @@
 """Joining the model's fill of a gap with its donors. All channels follow one recipe, so the image holds."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -30,11 +31,36 @@ Masks = Bool[np.ndarray, "_channels _frames"]
 def blend_channels(
     fill: Channels, known: Masks, wanted: Masks, passages: Sequence[Passage], rate: int, insist: bool
 ) -> Channels:
-    """`fill` with the donors blended in where it is `wanted`.
+    """`fill` with the donors blended in where it is `wanted`. A multiple of a channel stays that multiple."""
+    multiples, settled, wanted = _multiples(fill, known | wanted), known | wanted, wanted.copy()
+    for channel, (original, _) in multiples.items():
+        wanted[original] &= wanted[channel]  # Elsewhere one of the two was copied from the other.
+    own = [channel for channel in range(len(fill)) if channel not in multiples]
+    donors = [passage._replace(audio=passage.audio[own]) for passage in passages]
+    change = np.zeros(fill.shape)
+    change[own] = _changes(fill[own], (settled & ~wanted)[own], wanted[own], donors, rate, insist)
+    for channel, (original, gain) in multiples.items():
+        change[channel] = gain * change[original]
+    return fill + change
 
-    What intact channels tell of a damaged one is better than any donor, so only the remainder is blended.
-    """
-    result, groups = fill.copy(), dict[bytes, list[int]]()
+
+def _multiples(fill: Channels, settled: Masks) -> dict[int, tuple[int, float]]:
+    """For each channel that is a multiple of an earlier one: that channel, and the factor."""
+    multiples: dict[int, tuple[int, float]] = {}
+    for original, channel in itertools.combinations(range(len(fill)), 2):
+        x, y = (fill[n, settled[original] & settled[channel]] for n in (original, channel))
+        if x.any() and y.any() and not {original, channel} & multiples.keys():
+            gain = float(np.sum(x * y) / np.sum(x * x))  # Exactly 1 for a copy.
+            if np.sum((y - gain * x) ** 2) < _NEGLIGIBLE_POWER * np.sum(y * y):
+                multiples[channel] = original, gain
+    return multiples
+
+
+def _changes(
+    fill: Channels, known: Masks, wanted: Masks, passages: Sequence[Passage], rate: int, insist: bool
+) -> Channels:
+    """What intact channels tell of a damaged one beats any donor, so only the remainder is blended."""
+    result, groups = np.zeros(fill.shape), dict[bytes, list[int]]()
     for channel in np.flatnonzero(wanted.any(1)).tolist():
         groups.setdefault(wanted[channel].tobytes(), []).append(channel)
     for channels in groups.values():

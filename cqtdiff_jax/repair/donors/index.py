@@ -15,7 +15,7 @@ from cqtdiff_jax.repair.donors.bands import FRAME_SECONDS, band_centres, frame_s
 STEP_SECONDS = FRAME_SECONDS / 2
 CENTRES = band_centres(22.0, 0.06, 11_000.0)
 
-_COMPRESSION = 0.09  # Of power. A gain stays a factor, and quiet bands still count.
+COMPRESSION = 0.09  # Of power. A gain stays a factor, and quiet bands still count.
 _SAMPLES_A_BLOCK = 1 << 18
 _LOUDEST = 1e12  # What lies in a gap may be anything, and must not overflow.
 _FILES_KEPT = 2
@@ -40,7 +40,7 @@ def build_index(source: Source) -> Levels:
         mono = np.pad(mono, (max(-low, 0), max(high - source.frames, 0)))
         frames = np.lib.stride_tricks.sliding_window_view(mono, size)[block - low]
         # The lowest band holds any offset, which is no sound.
-        levels[first : first + at_once] = (power(spectra(frames)) @ shares[:, 1:]) ** _COMPRESSION
+        levels[first : first + at_once] = (power(spectra(frames)) @ shares[:, 1:]) ** COMPRESSION
     return levels
 
 

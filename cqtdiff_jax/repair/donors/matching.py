@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from cqtdiff_jax.repair.donors.index import CENTRES, STEP_SECONDS, Levels
+from cqtdiff_jax.repair.donors.index import CENTRES, COMPRESSION, STEP_SECONDS, Levels
 
 # The weight of the context falls with its distance from the gap: quickly for the notes, slowly for the bar.
 _NEAR_SECONDS, _NEAR_SHARE_OF_GAP = 0.12, 0.15
@@ -15,6 +15,7 @@ _REGISTER_EDGES_HZ = (260.0, 2200.0)
 _TEMPO_CHANGE, _MOST_DRIFT_STEPS, _DRIFT_COST = 0.1, 12, 0.15
 _UNSEEN_MISFIT = 0.6  # What context counts for where the donor's own is damaged, or beyond its file.
 _MARGIN_STEPS = 2  # Of intact audio around a donor, for aligning it.
+_STEADY = 1e-3  # The share of power that varies. A tone matches itself everywhere, and needs no donor.
 _APART_STEPS = 3
 _STEPS_AT_ONCE = 8192
 _TINY = 1e-20
@@ -41,16 +42,24 @@ class Match(NamedTuple):
 
 
 def query_of(levels: Levels, intact: Steps, start: int, stop: int) -> Query | None:
-    """For the steps from `start` to `stop`. None if they have no sound around them."""
+    """For the steps from `start` to `stop`. None if the sound around them is steady, or there is none."""
     near = _NEAR_SECONDS + _NEAR_SHARE_OF_GAP * (stop - start) * STEP_SECONDS
     reach = round(min(2 * _FAR_TIMES_NEAR * near, _LONGEST_CONTEXT_SECONDS) / STEP_SECONDS)
     steps = np.arange(max(start - reach, 0), min(stop + reach, len(levels)))
     away = np.maximum(np.maximum(start - steps, steps - stop + 1), 0) * STEP_SECONDS / near
     weights = (np.exp(-away) + _FAR_WEIGHT * np.exp(-away / _FAR_TIMES_NEAR)) * intact[steps]
     own = levels[steps] * intact[steps, None]
-    if not own.any():
+    # The frames at a file's ends are cut off, which is no change in the sound.
+    if not own.any() or _is_steady(own, weights * ((steps > 0) & (steps < len(levels) - 2))):
         return None
-    return Query(own, (weights / weights.sum()).astype(np.float32), start - int(steps[0]), stop - start)
+    weights /= weights.sum()
+    return Query(own, weights.astype(np.float32), start - int(steps[0]), stop - start)
+
+
+def _is_steady(levels: Levels, weights: Curve) -> bool:
+    magnitudes, weights = levels.astype(float) ** (0.5 / COMPRESSION), weights / (weights.sum() + _TINY)
+    varying = weights @ np.square(magnitudes - weights @ magnitudes).sum(1)
+    return bool(varying <= _STEADY * (weights @ np.square(magnitudes).sum(1)))
 
 
 def best_matches(query: Query, levels: Levels, intact: Steps, highest_hz: float, count: int) -> list[Match]:
