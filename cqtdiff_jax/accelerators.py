@@ -1,5 +1,6 @@
 """What differs from one kind of device to another, outside the network: compiler options and arithmetic."""
 
+import os
 from typing import TYPE_CHECKING, Any
 
 from cqtdiff_jax.errors import InputError
@@ -16,8 +17,11 @@ _FIRST_CUDA_WITH_BFLOAT16 = 8.0  # Ampere's compute capability
 
 
 def compiler_options(device: "jax.Device") -> dict[str, Any]:
-    """XLA's options for the training step and the sampler on `device`."""
-    return {"xla_tpu_scoped_vmem_limit_kib": _TPU_OPERATION_KIB} if device.platform == "tpu" else {}
+    """XLA's options for the training step and the sampler on `device`. A user's own settings stand."""
+    options = {"xla_tpu_scoped_vmem_limit_kib": _TPU_OPERATION_KIB} if device.platform == "tpu" else {}
+    return {
+        name: value for name, value in options.items() if name not in os.environ.get("LIBTPU_INIT_ARGS", "")
+    }
 
 
 def resolve_dtype(dtype: str, device: "jax.Device | None" = None) -> str:

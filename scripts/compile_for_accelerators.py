@@ -132,6 +132,8 @@ def report(name: str, config: Any, target: Tpu | Gpu, devices: list[Any], keep: 
     print(f"  convolutions by operand type: {programs.convolution_types(stablehlo)}", flush=True)
     if isinstance(target, Tpu) and (awkward := programs.awkward_ffts(stablehlo)):
         return [f"the {name} has FFTs of length {sorted(awkward)}"]
+    if "xla_tpu_scoped_vmem_limit_kib" in compiler_options(devices[0]) and "reduce_window" in stablehlo:
+        return [f"the {name} has a reduce_window, which aborts the compiler under our options"]
     started = time.process_time()
     try:
         compiled = lowered.compile(compiler_options(devices[0]))
