@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pytest
 
+from cqtdiff_jax.accelerators import compiler_options
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.training.config import load_config
 
@@ -23,6 +24,14 @@ def test_programs_lowered_for_a_tpu_hold_no_awkward_fft(toy, build, length):
     config = toy(f"model.length={length}", "model.octaves=2", "model.bins_per_octave=64")
     stablehlo = programs.lower(build(config, jax.devices()), "tpu")
     assert programs.fft_lengths(stablehlo) and not programs.awkward_ffts(stablehlo)
+    assert "reduce_window" not in stablehlo  # It aborts the compiler, under our limit on fast memory.
+
+
+def test_a_users_own_limit_on_a_tpus_fast_memory_stands(monkeypatch):
+    tpu = SimpleNamespace(platform="tpu")
+    assert compiler_options(tpu) and not compiler_options(jax.devices()[0])
+    monkeypatch.setenv("LIBTPU_INIT_ARGS", "--xla_tpu_scoped_vmem_limit_kib=16384")
+    assert not compiler_options(tpu)
 
 
 def test_cuda_keeps_the_plain_fft_and_the_check_sees_it(toy):
