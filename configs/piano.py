@@ -1,0 +1,67 @@
+"""The paper's method made small (docs/piano.md). Its data comes from `prepare_music.py --model piano`."""
+
+from typing import Any
+
+import jax
+import optax
+from jaxtyping import PyTree
+from ml_collections import ConfigDict
+
+from cqtdiff_jax.training.config import default_config
+from cqtdiff_jax.training.optimizers import register_optimizer
+
+_LEFT_TO_ADAM = {"embedding", "affine", "gate", "qk"}
+
+
+def muon_for_convolutions(learning_rate: Any) -> optax.GradientTransformation:
+    """Muon for the convolutions, in steps of Adam's size. Adam takes `qk` and all that depends on σ."""
+
+    def axes(path: tuple[Any, ...], leaf: jax.Array) -> optax.contrib.MuonDimensionNumbers | None:
+        if leaf.ndim == 1 or _LEFT_TO_ADAM & {part.key for part in path}:
+            return None
+        return optax.contrib.MuonDimensionNumbers(tuple(range(leaf.ndim - 1)), leaf.ndim - 1)
+
+    def matrices(params: PyTree) -> PyTree:
+        return jax.tree.map_with_path(axes, params)
+
+    return optax.contrib.muon(
+        learning_rate, adam_b2=0.99, consistent_rms=0.2, muon_weight_dimension_numbers=matrices
+    )
+
+
+register_optimizer("muon_for_convolutions", muon_for_convolutions)
+
+
+def get_config() -> ConfigDict:
+    config = default_config()
+    config.model.sample_rate = 8000
+    config.model.length = 8192
+    config.model.octaves = 6
+    config.model.bins_per_octave = 48
+    config.model.kaiser_beta = 2.5
+    config.model.widths = (16, 16, 24, 24, 32, 32)
+    config.model.layers = (1, 1, 2, 2, 2, 2)
+    config.model.attention = (False,) * 6 + (True,)
+    config.model.heads = 1
+    config.model.embedding_size = 32
+
+    sampling = config.model.sampling
+    sampling.steps, sampling.sigma_max, sampling.sigma_min = 12, 0.5, 1e-3
+    sampling.churn, sampling.xi = 5.0, 0.25
+
+    config.steps = 1934  # Where the bundled weights stand; the loss is still falling.
+    config.batch_size = 2
+    config.init.fourier_scale = 1.0
+    config.noise.sigma_min, config.noise.sigma_max, config.noise.rho = 5e-4, 1.5, float("inf")
+    config.optimizer.name = "muon_for_convolutions"
+    config.optimizer.learning_rate = 5e-3
+    config.optimizer.warmup_steps = 30
+    config.ema.rate = 0.995
+    config.ema.rampup_examples = 2000
+
+    config.augment.reverb, config.augment.colour = 0.3, 0.5
+    config.data.speed_range = (0.85, 1.18)
+    config.data.threads = 1
+    config.checkpoint.every = 250
+    config.evaluate.every = 0
+    return config
