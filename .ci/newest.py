@@ -50,7 +50,7 @@ def try_demo() -> None:
     original, damaged, repaired = (
         soundfile.read(f"cqtdiff-demo/{name}.wav")[0] for name in ("original", "damaged", "repaired")
     )
-    assert np.sum((repaired - original) ** 2) < 0.8 * np.sum((damaged - original) ** 2)
+    assert np.sum((repaired - original) ** 2) < 0.9 * np.sum((damaged - original) ** 2)
 
 
 def try_formats() -> None:

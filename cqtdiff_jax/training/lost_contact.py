@@ -34,8 +34,9 @@ def explain_aborts() -> None:
     sys.stderr.flush()
     process = subprocess.Popen([sys.executable, "-I", "-S", __file__], stdin=subprocess.PIPE)
     assert process.stdin
+    encoding = sys.stderr.encoding
     if sys.stderr is sys.__stderr__:
-        sys.stderr = open(os.dup(_STDERR), "w", 1, sys.stderr.encoding, "backslashreplace")  # noqa: SIM115
+        sys.stderr = open(os.dup(_STDERR), "w", 1, encoding, "backslashreplace")  # noqa: SIM115
     os.dup2(process.stdin.fileno(), _STDERR)
     process.stdin.close()
     _filters.append(process)

@@ -37,7 +37,7 @@ def test_a_longer_gap_goes_to_the_model_and_sees_their_fills(music, sdr, noise_m
     model, audio = noise_model(), music()
     damaged, hit, gaps = clicked(audio, [7000, 7900, 8900, 9500])
     damaged[8000:8800] = np.nan
-    repaired = inpaint(damaged, RATE, [*gaps, (1.0, 1.1)])
+    repaired = inpaint(damaged, RATE, [*gaps, (1.0, 1.1)], search=False)
     ((known,),) = model.calls
     assert np.count_nonzero(~known) == 800
     assert sdr(audio[hit], repaired[hit]) > 25
