@@ -1,0 +1,49 @@
+"""The bundled `piano` model is the paper's method, and its weights are what fills a gap."""
+
+from importlib.resources import files
+
+import jax
+import numpy as np
+import pytest
+import soundfile
+
+from cqtdiff_jax import inpaint, load_model
+from cqtdiff_jax.audio import resample
+from cqtdiff_jax.evaluation.metrics import gap_sdr
+from cqtdiff_jax.models import ModelConfig, init_model
+from cqtdiff_jax.training.config import load_config
+
+ASSETS = files("cqtdiff_jax") / "assets"
+RATE = 8000
+GAPS = [(second, second + 0.05) for second in (0.8, 1.6, 2.4, 3.2)]
+
+
+def test_it_is_the_papers_method_as_its_config_has_it():
+    config = load_model("piano").config
+    assert config == ModelConfig.from_dict(load_config("piano").model.to_dict())
+    assert not config.hinted and not config.sampling.warm_start and any(config.attention)
+    assert (config.sampling.sampler, config.sampling.conditioning) == ("heun", "guidance")
+    assert config.sampling.churn > 0
+    assert len((ASSETS / "piano.safetensors").read_bytes()) < 5_000_000
+
+
+@pytest.fixture(params=["rendered piano", "recorded orchestra", "recorded piano"])
+def recording(request):
+    if request.param == "recorded piano":
+        path = request.getfixturevalue("shared_audio") / "clips" / "piano_maestro18.flac"
+    else:
+        path = ASSETS / ("piano.flac" if request.param == "rendered piano" else "morning.flac")
+    audio, rate = soundfile.read(str(path), always_2d=True)
+    return resample(audio.mean(axis=1), rate, RATE)
+
+
+def test_it_fills_gaps_and_untrained_weights_do_not(recording):
+    """Scored in the gaps' middles: at their edges, any model's fill fades into Janssen's."""
+    time = np.arange(len(recording)) / RATE
+    middles = np.any([np.abs(time - (start + end) / 2) < 0.0125 for start, end in GAPS], axis=0)
+    piano = load_model("piano")
+    trained, untrained = (
+        gap_sdr(recording, inpaint(recording, RATE, GAPS, model=model), middles)
+        for model in (piano, init_model(piano.config, jax.random.key(0)))
+    )
+    assert trained > max(untrained, 0) + 2
