@@ -1,6 +1,6 @@
-"""A new degradation in two lines: rounding to a few bits, undone with the bundled model as the prior.
+"""A new degradation in two lines: rounding to a few bits, undone with the piano model as the prior.
 
-This file is also a variant: cqtdiff evaluate FOLDER -o OUT --variant new_degradation.py
+This file is also a variant: cqtdiff evaluate FOLDER -o OUT --model piano --variant new_degradation.py
 """
 
 import tempfile
@@ -37,9 +37,9 @@ def restore(model: Model, y: jax.Array) -> jax.Array:
 
 
 if __name__ == "__main__":
-    model = load_model("small")
-    audio, rate = soundfile.read(str(files("cqtdiff_jax") / "assets" / "morning.flac"))
-    clean = audio.reshape(len(audio), -1).mean(axis=1)[rate : rate + model.length]
+    model = load_model("piano")
+    audio, rate = soundfile.read(str(files("cqtdiff_jax") / "assets" / "piano.flac"))
+    clean = audio[rate : rate + model.length]
     clean *= model.config.sigma_data / clean.std()  # The level that the model knows.
     y = rounding(clean[None])
 

@@ -1,6 +1,6 @@
-"""A new sampler in one function. It fills four gaps in the bundled excerpt, and is scored beside LPC.
+"""A new sampler in one function. It fills four gaps in a piano excerpt, and is scored beside LPC.
 
-This file is also a variant: cqtdiff inpaint IN -o OUT --variant new_sampler.py
+This file is also a variant: cqtdiff inpaint IN -o OUT --model piano --variant new_sampler.py
 """
 
 from importlib.resources import files
@@ -25,13 +25,12 @@ def ancestral(denoiser: Denoiser, x: Array, step: Step) -> tuple[Array, Array]:
 
 
 def get_config() -> dict[str, Any]:
-    return {"sampler": ancestral, "steps": 6}
+    return {"sampler": ancestral, "steps": 24, "churn": 0.0}
 
 
 if __name__ == "__main__":
-    audio, rate = soundfile.read(str(files("cqtdiff_jax") / "assets" / "morning.flac"))
-    audio = audio.reshape(len(audio), -1).mean(axis=1)
-    gaps = [(second, second + 0.1) for second in (1, 2, 3, 4)]
+    audio, rate = soundfile.read(str(files("cqtdiff_jax") / "assets" / "piano.flac"))
+    gaps = [(second, second + 0.05) for second in (1, 2, 3, 4)]
     in_gap = np.zeros(len(audio), bool)
     for start, end in gaps:
         in_gap[round(start * rate) : round(end * rate)] = True
@@ -39,7 +38,7 @@ if __name__ == "__main__":
     fills = {
         "silence": audio * ~in_gap,
         "lpc": cqtdiff_jax.inpaint(audio, rate, gaps, method="lpc"),
-        "ancestral": cqtdiff_jax.inpaint(audio, rate, gaps, variant=get_config()),
+        "ancestral": cqtdiff_jax.inpaint(audio, rate, gaps, model="piano", variant=get_config()),
     }
     for name, fill in fills.items():
         print(f"{name}: LSD {lsd(audio, fill):.3f}, gap SDR {gap_sdr(audio, fill, in_gap):.1f} dB")

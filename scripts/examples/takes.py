@@ -1,4 +1,4 @@
-"""Three takes of one 350 ms gap in the bundled excerpt, as audio and as spectrograms."""
+"""Three takes of one 350 ms gap in a piano excerpt, as audio and as spectrograms."""
 
 import tempfile
 from importlib.resources import files
@@ -12,11 +12,11 @@ from cqtdiff_jax.repair import Repairer
 GAPS = [(0.6, 0.95)]
 
 if __name__ == "__main__":
-    audio, rate = soundfile.read(str(files("cqtdiff_jax") / "assets" / "morning.flac"))
-    audio = audio.reshape(len(audio), -1).mean(axis=1)[2 * rate : round(3.5 * rate)]
+    audio, rate = soundfile.read(str(files("cqtdiff_jax") / "assets" / "piano.flac"))
+    audio = audio[2 * rate : round(3.5 * rate)]
 
     # The takes differ in their seed alone, and share batches and one compile.
-    takes = Repairer(model="small").repair_arrays((audio, rate, GAPS, seed) for seed in range(3))
+    takes = Repairer(model="piano").repair_arrays((audio, rate, GAPS, seed) for seed in range(3))
     versions = {"Original": audio} | {f"Seed {seed}": take for seed, take in enumerate(takes)}
 
     folder = Path(tempfile.mkdtemp(prefix="cqtdiff-"))

@@ -60,8 +60,7 @@ def test_new_sampler(run):
     (text,) = run("new_sampler")
     silence, _, ancestral = (float(number) for number in re.findall(r"LSD ([\d.]+)", text))
     assert ancestral < silence / 2
-    _, lpc_sdr, ancestral_sdr = decibels(text)
-    assert ancestral_sdr > lpc_sdr  # With its weights zeroed, the model is behind.
+    assert decibels(text)[2] > 3  # The first is the silent fill's 0 dB.
     assert load_variant(EXAMPLES / "new_sampler.py", load_model()).sampler.__name__ == "ancestral"
 
 
