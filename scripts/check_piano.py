@@ -75,7 +75,7 @@ def fills(model: Model) -> dict[str, Fill]:
     takes = [sampler_alone(model, {}, take) for take in range(TAKES)]
 
     def command(gapped: Audio, known: Known, **settings: Any) -> Audio:
-        return inpaint(gapped, rate, gaps_in_seconds(known, rate), **settings)
+        return inpaint(gapped, rate, gaps_in_seconds(known, rate), search=False, **settings)
 
     return {
         "LPC": lambda gapped, known: BASELINES["lpc"](gapped, known, rate),

@@ -10,7 +10,7 @@ from nbclient import NotebookClient
 
 @pytest.fixture
 def notebook():
-    return nbformat.read(Path(__file__).parents[1] / "notebooks" / "method.ipynb", as_version=4)
+    return nbformat.read(Path(__file__).parents[1] / "docs" / "method.ipynb", as_version=4)
 
 
 def test_it_is_stored_without_outputs(notebook):

@@ -38,7 +38,9 @@ if __name__ == "__main__":
     fills = {
         "silence": audio * ~in_gap,
         "lpc": cqtdiff_jax.inpaint(audio, rate, gaps, method="lpc"),
-        "ancestral": cqtdiff_jax.inpaint(audio, rate, gaps, model="piano", variant=get_config()),
+        "ancestral": cqtdiff_jax.inpaint(
+            audio, rate, gaps, model="piano", variant=get_config(), search=False
+        ),
     }
     for name, fill in fills.items():
         print(f"{name}: LSD {lsd(audio, fill):.3f}, gap SDR {gap_sdr(audio, fill, in_gap):.1f} dB")

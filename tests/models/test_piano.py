@@ -43,7 +43,7 @@ def test_it_fills_gaps_and_untrained_weights_do_not(recording):
     middles = np.any([np.abs(time - (start + end) / 2) < 0.0125 for start, end in GAPS], axis=0)
     piano = load_model("piano")
     trained, untrained = (
-        gap_sdr(recording, inpaint(recording, RATE, GAPS, model=model), middles)
+        gap_sdr(recording, inpaint(recording, RATE, GAPS, model=model, search=False), middles)
         for model in (piano, init_model(piano.config, jax.random.key(0)))
     )
     assert trained > max(untrained, 0) + 2
