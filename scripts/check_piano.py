@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -102,7 +103,7 @@ def print_denoising(model: Model, clips: list[Audio]) -> None:
     for sigma in (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0):
         noisy = clean + sigma * noise
         linear = np.fft.irfft(np.fft.rfft(noisy) * power / (power + sigma**2), model.length)
-        learnt = np.concatenate([model.denoise(x[None], np.array([sigma])) for x in noisy])
+        learnt = np.concatenate([model.denoise(jnp.array(x[None]), jnp.array([sigma])) for x in noisy])
         ours, theirs = (10 * np.log10(np.sum(clean**2) / np.sum((x - clean) ** 2)) for x in (learnt, linear))
         print(f"| {sigma:g} | {ours:.1f} | {theirs:.1f} |", flush=True)
 
