@@ -15,6 +15,7 @@ import jaxtyping
 import numpy as np
 import pytest
 import shapes
+from hypothesis.internal.conjecture import providers
 
 shapes.install()
 
@@ -28,6 +29,8 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None
 )
 hypothesis.settings.load_profile("seeded")
+# Hypothesis mixes in constants from the modules imported so far, so examples would follow the tests' order.
+providers._get_local_constants = lambda: providers._local_constants
 
 
 @pytest.fixture(scope="session")

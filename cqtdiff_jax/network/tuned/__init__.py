@@ -8,13 +8,3 @@ from cqtdiff_jax.network.tuned.convolution import convolve, split_gate
 from cqtdiff_jax.network.tuned.fusion import computed_once, gradients_in_order
 from cqtdiff_jax.network.tuned.norm import normalise
 from cqtdiff_jax.network.tuned.resampling import downsample, upsample
-
-__all__ = [
-    "computed_once",
-    "convolve",
-    "downsample",
-    "gradients_in_order",
-    "normalise",
-    "split_gate",
-    "upsample",
-]
