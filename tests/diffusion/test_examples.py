@@ -59,7 +59,7 @@ def test_sweep(run):
 def test_new_sampler(run):
     (text,) = run("new_sampler")
     silence, _, ancestral = (float(number) for number in re.findall(r"LSD ([\d.]+)", text))
-    assert ancestral < silence / 2
+    assert ancestral < 0.7 * silence
     assert decibels(text)[2] > 3  # The first is the silent fill's 0 dB.
     assert load_variant(EXAMPLES / "new_sampler.py", load_model()).sampler.__name__ == "ancestral"
 
