@@ -174,6 +174,7 @@ def commands() -> str:
             "-o",
             f"{folder}/out.wav",
             "--overwrite",
+            "--no-search",
         ]
         repair += [word for at in (2, 4, 6, 8) for word in ("--gap", str(at), str(at + 0.1))]
         importing = whole_process("-c", "import jax", runs=5)

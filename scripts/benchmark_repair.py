@@ -130,9 +130,9 @@ def clicks(music: Path | None) -> str:
         damaged_path, output = Path(name, "in.wav"), Path(name, "out.wav")
         commands = {"ours": inpaint(damaged_path, output, "--find", "clicks")}
         if shutil.which("ffmpeg"):
-            commands["adeclick"] = ["ffmpeg", "-y", "-i", damaged_path, "-af", "adeclick", output]
+            commands["adeclick"] = ["ffmpeg", "-nostdin", "-y", "-i", damaged_path, "-af", "adeclick", output]
         clean = np.rint(clean * 2**15) / 2**15
-        for count in (300, 1000, 3000):
+        for count in (300, 3000):
             random, damaged = np.random.default_rng(count), clean.copy()
             for start in random.choice(np.arange(1000, len(clean) - 1000, 100), count, replace=False):
                 damaged[start : start + 3] += random.choice([-1, 1]) * random.uniform(0.1, 0.3)
