@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Protocol
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from cqtdiff_jax.audio import Patch
@@ -23,6 +23,11 @@ class Source(Protocol):
     @property
     def frames(self) -> int: ...
     def read(self, start: int, stop: int) -> Float[np.ndarray, "frames channels"]: ...
+
+
+def holes_of(source: Source) -> Int[np.ndarray, "holes 2"]:
+    """The runs of frames that a stream's timestamps skip. A source that is no file has none."""
+    return np.array(getattr(source, "holes", ()), np.int64).reshape(-1, 2)
 
 
 class ArraySource:

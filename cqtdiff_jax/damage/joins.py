@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cqtdiff_jax.audio.sources import Source
+from cqtdiff_jax.audio.sources import Source, holes_of
 from cqtdiff_jax.damage.detect import prediction
 from cqtdiff_jax.damage.detect.edges import is_abrupt
 from cqtdiff_jax.damage.detect.prediction import Filter, Signal, errors, power
@@ -49,7 +49,7 @@ def close_gaps(source: Source, damage: Damage, close: bool) -> Damage:
 def _seams(source: Source, damage: Damage) -> Iterator[tuple[tuple[int, int], tuple[int, int]]]:
     """Each gap whose sides join, and the frames to take out of it."""
     runs = damage.anywhere
-    holes = np.array(getattr(source, "holes", ()), np.int64).reshape(-1, 2)
+    holes = holes_of(source)
     own = [set(map(tuple, each.tolist())) for each in damage.by_channel]
     earliest, latest = np.r_[0, runs[:-1, 1]], np.r_[runs[1:, 0], source.frames]
     for (start, stop), first, last in zip(runs.tolist(), earliest.tolist(), latest.tolist(), strict=False):

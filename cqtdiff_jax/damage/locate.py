@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from cqtdiff_jax.audio import Recording
-from cqtdiff_jax.audio.sources import Source
+from cqtdiff_jax.audio.sources import Source, holes_of
 from cqtdiff_jax.damage.boxes import Box
 from cqtdiff_jax.damage.detect.dropouts import detect_gaps
 from cqtdiff_jax.damage.gaps import MAX_GAP_SECONDS, Gap
@@ -85,7 +85,7 @@ def locate_damage(source: Source, gaps: Iterable[Sequence[Any]] | None, find: Fi
 
 
 def _unfilled_holes(source: Source, runs: Runs) -> Iterator[str]:
-    holes = getattr(source, "holes", ())
+    holes = holes_of(source)
     if left := [
         start for start, stop in holes if np.diff(runs_within(runs, start, stop)).sum() < (stop - start) / 2
     ]:

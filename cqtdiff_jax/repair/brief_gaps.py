@@ -6,12 +6,11 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Bool
 
-from cqtdiff_jax.audio import Patch
 from cqtdiff_jax.damage.locate import Damage
 from cqtdiff_jax.damage.runs import Runs
 from cqtdiff_jax.inference.brief import brief_context
 from cqtdiff_jax.inference.windows import SURROUNDINGS_SECONDS, Brief, Geometry, Missing
-from cqtdiff_jax.repair.channels import fill_channels
+from cqtdiff_jax.repair.stretches import Stretch, fill_stretch
 from cqtdiff_jax.repair.tasks import Job, Part, Result, Task
 
 _WINDOW_SECONDS = 2
@@ -43,8 +42,11 @@ def fill_brief_gaps(job: Job, damage: Damage, brief: Chosen) -> Iterator[Part]:
     """A part for each group of brief gaps. Each adds its patches to the job."""
     rate, channels = job.source.sample_rate, job.source.channels
     geometry = Geometry(_WINDOW_SECONDS * rate, brief_context(rate))
+    reach = round(SURROUNDINGS_SECONDS * rate)
     for runs in _groups(damage.anywhere, brief, geometry.max_gap):
-        task = _as_brief(_fill_group(job, damage, runs, geometry))
+        stretch = Stretch(int(runs[0, 0]), int(runs[-1, 1]), int(np.diff(runs).sum()))
+        first, last = max(stretch.start - reach, 0), min(stretch.stop + reach, job.source.frames)
+        task = _as_brief(fill_stretch(job, damage, stretch, last, job.site(geometry, first), None))
         yield Part(task, samples=2 * geometry.max_gap * channels, windows=channels, work=len(runs))
 
 
@@ -59,20 +61,6 @@ def _groups(runs: Runs, chosen: Chosen, extent: int) -> Iterator[Runs]:
             group.append([start, stop])
     if group:
         yield np.array(group)
-
-
-def _fill_group(job: Job, damage: Damage, runs: Runs, geometry: Geometry) -> Task[None]:
-    start, stop, reach = (
-        int(runs[0, 0]),
-        int(runs[-1, 1]),
-        round(SURROUNDINGS_SECONDS * job.source.sample_rate),
-    )
-    first, last = max(start - reach, 0), min(stop + reach, job.source.frames)
-    audio, known = job.source.read(first, last), damage.known(first, last)
-    by_channel = np.ascontiguousarray(audio.T), np.ascontiguousarray(known.T)
-    filled = yield from fill_channels(*by_channel, start - first, stop - first, job.site(geometry, first))
-    for low, high in (runs - first).tolist():
-        job.patches.append(Patch(first + low, filled[:, low:high].T.copy(), ~known[low:high]))
 
 
 def _as_brief(task: Task[Result]) -> Task[Result]:

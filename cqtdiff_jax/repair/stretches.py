@@ -61,14 +61,14 @@ def fill_stretches(
         extent = stretch.stop - stretch.start
         segments = 1 if geometry.fits(extent, stretch.missing) else extent / (KEPT_SHARE * geometry.max_gap)
         yield Part(
-            _fill_stretch(job, damage, stretch, last, job.site(geometry, first), search),
+            fill_stretch(job, damage, stretch, last, job.site(geometry, first), search),
             samples=(last - first) * source.channels,
             windows=math.ceil(segments) * source.channels,
             work=len(runs_within(damage.anywhere, stretch.start, stretch.stop)),
         )
 
 
-def _fill_stretch(
+def fill_stretch(
     job: Job, damage: Damage, stretch: Stretch, last: int, site: Site, search: Search | None
 ) -> Task[None]:
     first, gap = site.offset, slice(stretch.start - site.offset, stretch.stop - site.offset)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from cqtdiff_jax.audio.sources import Source
+from cqtdiff_jax.audio.sources import Source, holes_of
 from cqtdiff_jax.damage.detect.block import LONGEST_SECONDS, not_finite, search
 from cqtdiff_jax.damage.detect.edges import SIDE_SECONDS, with_edges
 from cqtdiff_jax.damage.detect.findings import Finding, Span, across_channels, joined
@@ -65,7 +65,7 @@ def _holes(source: Source, lossy: bool) -> Iterator[Finding]:
     """Where a stream's timestamps skip. A decoder also needs about a packet to recover from that."""
     rate = source.sample_rate
     side = round(SIDE_SECONDS * rate)
-    for start, stop in np.reshape(getattr(source, "holes", ()), (-1, 2)).tolist():
+    for start, stop in holes_of(source).tolist():
         if stop - start > MAX_GAP_SECONDS * rate - 2 * side:
             continue
         first, last = max(start - side, 0), min(stop + side, source.frames)
