@@ -12,7 +12,7 @@ DTYPES = ("auto", "float32", "bfloat16")
 
 # The fast memory that one operation may use. Its code is unrolled over that much, so the compile's time and
 # memory grow with it (docs/accelerators.md).
-_TPU_OPERATION_KIB = 4096
+_TPU_OPERATION_KIB = 5120
 _FIRST_CUDA_WITH_BFLOAT16 = 8.0  # Ampere's compute capability
 
 

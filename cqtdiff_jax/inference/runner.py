@@ -54,7 +54,7 @@ class Runner:
         self._mesh = Mesh(np.array(devices), ("batch",))
         self._model = jax.device_put(model, NamedSharding(self._mesh, _SHARED))
         # Progress is reported between chunks of steps: a callback would keep the program out of JAX's cache.
-        self._chunk = 2 if large else 8
+        self._chunk = 2 if large and devices[0].platform == "cpu" else 8
 
     def run(
         self,

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from cqtdiff_jax.network import initial_weights, options
 from cqtdiff_jax.network.ops import ByChannel, Features, Inputs, Outputs
-from cqtdiff_jax.network.tuned import computed_once, convolve, normalise, split_gate
+from cqtdiff_jax.network.tuned import computed_once, convolve, in_own_layout, normalise, split_gate
 
 Embedding = Float[Array, "batch embedding"]
 Gain = Array | float
@@ -106,8 +106,8 @@ class Attention(_Gated):
         scale, gate = self.scale_and_gate(width, e)
         a = Projection(self.heads, name="proj_in")(normalise(x, scale, False))
         a = a.transpose(0, 2, 3, 1)  # [batch, frames, heads, rows]
-        qk = Projection(2 * self.heads * rows, name="qk")(a.reshape(batch, frames, -1))
-        q, k = jnp.split(qk.reshape(batch, frames, self.heads, 2 * rows), 2, axis=-1)
+        qk = Projection(2 * self.heads * rows, name="qk")(in_own_layout(a.reshape(batch * frames, -1)))
+        q, k = jnp.split(in_own_layout(qk).reshape(batch, frames, self.heads, 2 * rows), 2, axis=-1)
         logits = jnp.einsum("bqhf,bkhf->bhqk", q, k, preferred_element_type=jnp.float32) / math.sqrt(rows)
         mixed = jnp.einsum("bhqk,bkhf->bfqh", jax.nn.softmax(logits).astype(x.dtype), a)
         return _join(x, Projection(width, name="proj_out")(mixed), gate)

@@ -113,6 +113,8 @@ def make_train_step(model: Model, config: ConfigDict, devices: Sequence[Any] | N
         grads = optax.tree.scale(jnp.minimum(1, config.optimizer.clip_norm / grad_norm), grads)
         rate = learning_rate(state.step, config)
         params, moments = optimizer.step(state.params, state.optimizer, grads, rate, loss)
+        # Chosen before the EMA reads them, so that one pass over the memory does the whole update.
+        params = optax.tree.where(finite, params, state.params)
         # Written as a difference, a weight that does not move keeps its exact value.
         change = optax.tree.sub(params, state.ema)
         ema = optax.tree.add_scale(state.ema, 1 - ema_rate(state.step, config), change)
@@ -122,7 +124,10 @@ def make_train_step(model: Model, config: ConfigDict, devices: Sequence[Any] | N
         with_step = optax.tree.add(totals, Totals(losses, examples, grad_norm, jnp.float32(1)))
         taken = TrainState(state.step, params, ema, moments, state.skipped, jnp.int32(0), with_step)
         skipped = state._replace(
-            skipped=state.skipped + 1, skipped_in_a_row=state.skipped_in_a_row + 1, totals=totals
+            params=params,
+            skipped=state.skipped + 1,
+            skipped_in_a_row=state.skipped_in_a_row + 1,
+            totals=totals,
         )
         return optax.tree.where(finite, taken, skipped)._replace(step=state.step + 1), loss
 

@@ -5,6 +5,6 @@ choose from are in `cpu` (with `winograd`), `gpu` and `tpu`, and every one of th
 """
 
 from cqtdiff_jax.network.tuned.convolution import convolve, split_gate
-from cqtdiff_jax.network.tuned.fusion import computed_once, gradients_in_order
+from cqtdiff_jax.network.tuned.fusion import computed_once, gradients_in_order, in_own_layout
 from cqtdiff_jax.network.tuned.norm import normalise
 from cqtdiff_jax.network.tuned.resampling import downsample, upsample

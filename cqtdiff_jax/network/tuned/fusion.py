@@ -25,6 +25,24 @@ _fenced_both_ways = jax.custom_vjp(lambda x: _fence(x))
 _fenced_both_ways.defvjp(lambda x: (_fence(x), None), lambda _, dx: (_fence(dx),))
 
 
+@twin_of(lambda x: x)
+def in_own_layout(x: Array) -> Array:
+    """x itself. On a TPU, a reshape on one side of this does not change how the other side is laid out.
+
+    Splitting attention's heads would otherwise transpose its kernel, which is far larger than its input.
+    """
+    return _barred_both_ways(x)
+
+
+@jax.jit
+def _bar(x: Array) -> Array:
+    return lax.platform_dependent(x, tpu=lax.optimization_barrier, default=lambda x: x)
+
+
+_barred_both_ways = jax.custom_vjp(lambda x: _bar(x))
+_barred_both_ways.defvjp(lambda x: (_bar(x), None), lambda _, dx: (_bar(dx),))
+
+
 @jax.jit
 def after(earlier: Array, x: Array) -> Array:
     """x itself, which XLA cannot tell from it. On a CPU, it is not available before `earlier` is.
