@@ -27,6 +27,7 @@ COMMANDS = {
     "mushra-export": "write a listening test for webMUSHRA",
     "mushra-analyse": "screen and analyse the ratings of a listening test",
 }
+_REPAIRS = ("inpaint", "declip", "detect")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -54,7 +55,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit code."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Not every terminal can show σ or a file's name.
-    args = _parse(sys.argv[1:] if argv is None else argv)
+    argv = sys.argv[1:] if argv is None else argv
+    if argv and argv[0] in _REPAIRS:
+        from cqtdiff_jax.cli.process import suit_repairs
+
+        suit_repairs()
+    args = _parse(argv)
     warnings.formatwarning = lambda message, *_, **__: _one_line("warning", message)
     try:
         return args.run(args) or 0

@@ -9,9 +9,9 @@ from jaxtyping import Bool
 from cqtdiff_jax.damage.locate import Damage
 from cqtdiff_jax.damage.runs import Runs
 from cqtdiff_jax.inference.brief import brief_context
-from cqtdiff_jax.inference.windows import SURROUNDINGS_SECONDS, Brief, Geometry, Missing
+from cqtdiff_jax.inference.windows import SURROUNDINGS_SECONDS, Geometry
 from cqtdiff_jax.repair.stretches import Stretch, fill_stretch
-from cqtdiff_jax.repair.tasks import Job, Part, Result, Task
+from cqtdiff_jax.repair.tasks import Job, Part
 
 _WINDOW_SECONDS = 2
 
@@ -46,7 +46,7 @@ def fill_brief_gaps(job: Job, damage: Damage, brief: Chosen) -> Iterator[Part]:
     for runs in _groups(damage.anywhere, brief, geometry.max_gap):
         stretch = Stretch(int(runs[0, 0]), int(runs[-1, 1]), int(np.diff(runs).sum()))
         first, last = max(stretch.start - reach, 0), min(stretch.stop + reach, job.source.frames)
-        task = _as_brief(fill_stretch(job, damage, stretch, last, job.site(geometry, first), None))
+        task = fill_stretch(job, damage, stretch, last, replace(job.site(geometry, first), brief=True), None)
         yield Part(task, samples=2 * geometry.max_gap * channels, windows=channels, work=len(runs))
 
 
@@ -61,18 +61,3 @@ def _groups(runs: Runs, chosen: Chosen, extent: int) -> Iterator[Runs]:
             group.append([start, stop])
     if group:
         yield np.array(group)
-
-
-def _as_brief(task: Task[Result]) -> Task[Result]:
-    """The same task, with its windows marked as `Brief`."""
-    try:
-        windows = next(task)
-        while True:
-            marked = [
-                window._replace(observation=Brief(window.observation.known))
-                for window in windows
-                if isinstance(window.observation, Missing)
-            ]
-            windows = task.send((yield marked))
-    except StopIteration as finished:
-        return finished.value

@@ -1,7 +1,8 @@
 """Runs the repairs of many recordings at once, so that their windows share batches.
 
 Reading, the tasks and the caller's writing stay on the caller's thread. The solver works on others, on
-several calls at once, so a device never waits for the host to read, prepare or write.
+several calls at once, so a device never waits for the host to read, prepare or write. What a task leaves
+for the end is done on all cores.
 """
 
 import math
@@ -11,6 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 
+from cqtdiff_jax.cores import CORES
 from cqtdiff_jax.inference.windows import Signal, Solver, Window
 from cqtdiff_jax.repair.tasks import AnySource, Job, Part, Plan
 
@@ -19,6 +21,7 @@ _CALLS_AT_ONCE = 3  # One is prepared, one is sampled, and one is finished.
 # Bounds on what is started ahead: each job may hold a file open, and each part holds its audio.
 _MAX_OPEN_JOBS = 32
 _MAX_OPEN_SAMPLES_A_WINDOW = 1 << 20
+_MAX_RESTS = min(2 * CORES, 32)
 
 
 @dataclass(eq=False)
@@ -65,6 +68,8 @@ class Engine:
         self._samples = 0
         self._waiting: deque[tuple[_Running, Window]] = deque()
         self._calls: deque[tuple[list[_Running], Future[list[Signal]]]] = deque()
+        self._rests: deque[tuple[_Running, Future[None]]] = deque()
+        self._cores = ThreadPoolExecutor(CORES)
         self._news: queue.SimpleQueue[float] = queue.SimpleQueue()
         self._stopped = False
 
@@ -77,19 +82,24 @@ class Engine:
                     job = self._open.popleft().job
                     job.warnings.sort()
                     yield job
+                elif self._rests and self._rests[0][1].done():
+                    self._collect_rest()
                 elif len(self._waiting) >= self._windows_a_call and len(self._calls) < _CALLS_AT_ONCE:
                     self._call(pool)
                 elif self._start_something(jobs, plan):
                     continue
                 elif self._calls:
                     self._collect()
+                elif self._rests:
+                    self._collect_rest()
                 elif self._waiting:  # Nothing can add to them any more.
                     self._call(pool)
                 elif not self._open:
                     return
         finally:
             self._stopped = True
-            pool.shutdown(wait=False, cancel_futures=True)
+            for each in (pool, self._cores):
+                each.shutdown(wait=False, cancel_futures=True)
 
     @property
     def _windows_a_call(self) -> int:
@@ -118,15 +128,31 @@ class Engine:
             windows = task.send(signals) if running.asked else next(task)
             while not windows:
                 windows = task.send([])
-        except Exception as stopped:
-            if not isinstance(stopped, StopIteration):
-                running.owner.job.error = stopped
-            running.owner.running -= 1
-            self._samples -= running.part.samples
-            self._progress(running.work_left)
+        except StopIteration as stopped:
+            if stopped.value is None:
+                return self._end(running, None)
+            self._rests.append((running, self._cores.submit(stopped.value)))
+            if len(self._rests) > _MAX_RESTS:
+                self._collect_rest()
+        except Exception as error:
+            self._end(running, error)
         else:
             running.asked = len(windows)
             self._waiting.extend((running, window) for window in windows)
+
+    def _collect_rest(self) -> None:
+        running, rest = self._rests.popleft()
+        try:
+            rest.result()
+        except Exception as error:
+            return self._end(running, error)
+        self._end(running, None)
+
+    def _end(self, running: _Running, error: Exception | None) -> None:
+        running.owner.job.error = error or running.owner.job.error
+        running.owner.running -= 1
+        self._samples -= running.part.samples
+        self._progress(running.work_left)
 
     def _call(self, pool: ThreadPoolExecutor) -> None:
         batch = [self._waiting.popleft() for _ in range(min(len(self._waiting), self._windows_a_call))]

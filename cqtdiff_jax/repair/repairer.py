@@ -6,7 +6,7 @@ import numbers
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import numpy as np
@@ -67,10 +67,7 @@ class Repairer:
     _restoration: Restoration = field(default=Inpainting(), repr=False)
 
     def __post_init__(self) -> None:
-        if isinstance(self._restoration, Inpainting):
-            object.__setattr__(self, "find", parse_find(self.find))
-            object.__setattr__(self, "_restoration", Inpainting(parse_find(self.find), bool(self.close)))
-        methods = self._restoration.METHODS
+        find, methods = parse_find(self.find), self._restoration.METHODS
         if self.method not in methods:
             raise InputError(f"there is no method {self.method!r}; choose from {', '.join(methods)}")
         if self.dtype not in (None, *DTYPES):
@@ -84,7 +81,8 @@ class Repairer:
                 "references need the diffusion method and its search; leave out one or the other"
             )
         if isinstance(self._restoration, Inpainting):
-            restoration = replace(self._restoration, library=library if searches else None)
+            restoration = Inpainting(find, bool(self.close), library if searches else None)
+            object.__setattr__(self, "find", find)
             object.__setattr__(self, "_restoration", restoration)
 
     @functools.cached_property

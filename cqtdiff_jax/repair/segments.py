@@ -3,7 +3,7 @@
 import numpy as np
 
 from cqtdiff_jax.damage.runs import runs_of
-from cqtdiff_jax.inference.windows import Geometry, Mask, Missing, Signal, Window
+from cqtdiff_jax.inference.windows import Geometry, Mask, Signal, Window
 from cqtdiff_jax.repair.levels import guard, hold_level
 from cqtdiff_jax.repair.tasks import Site, Task
 
@@ -21,7 +21,7 @@ def fill_signal(
         fills = yield [
             Window(
                 signal[window].copy(),
-                Missing(settled[window].copy(), None if donor is None else donor[window]),
+                site.observation(settled[window].copy(), None if donor is None else donor[window]),
                 site.sample_rate,
                 site.seed(kept.start),
             )

@@ -16,7 +16,7 @@ from cqtdiff_jax.repair.donors.alignment import Passage
 from cqtdiff_jax.repair.donors.blend import blend_channels
 from cqtdiff_jax.repair.donors.search import Search
 from cqtdiff_jax.repair.segments import KEPT_SHARE
-from cqtdiff_jax.repair.tasks import Job, Part, Site, Task
+from cqtdiff_jax.repair.tasks import Job, Part, Rest, Site, Task
 
 
 class Stretch(NamedTuple):
@@ -70,7 +70,7 @@ def fill_stretches(
 
 def fill_stretch(
     job: Job, damage: Damage, stretch: Stretch, last: int, site: Site, search: Search | None
-) -> Task[None]:
+) -> Task[Rest | None]:
     first, gap = site.offset, slice(stretch.start - site.offset, stretch.stop - site.offset)
     audio, known = (
         np.ascontiguousarray(x.T) for x in (job.source.read(first, last), damage.known(first, last))
@@ -79,18 +79,19 @@ def fill_stretch(
     if search is not None and search.guides:
         guide = next((passage.audio for passage in _donors(job, search, audio, known, first, gap)), None)
     filled = yield from fill_channels(audio, known, gap.start, gap.stop, site, guide)
+
+    def keep(filled: Channels) -> None:
+        for start, stop in runs_within(damage.anywhere, stretch.start, stretch.stop).tolist():
+            run = slice(start - first, stop - first)
+            job.patches.append(Patch(start, filled[:, run].T.copy(), ~known[:, run].T))
+
     # Donors for the blend are read only now, so that the gaps that wait for the solver hold none.
-    if (
-        search is not None
-        and not search.guides
-        and (donors := _donors(job, search, audio, known, first, gap))
-    ):
-        wanted = np.zeros_like(known)
-        wanted[:, gap] = ~known[:, gap]
-        filled = blend_channels(filled, known, wanted, donors, site.sample_rate, insist=job.take > 0)
-    for start, stop in runs_within(damage.anywhere, stretch.start, stretch.stop).tolist():
-        run = slice(start - first, stop - first)
-        job.patches.append(Patch(start, filled[:, run].T.copy(), ~known[:, run].T))
+    if search is None or search.guides or not (donors := _donors(job, search, audio, known, first, gap)):
+        keep(filled)
+        return None
+    wanted = np.zeros_like(known)
+    wanted[:, gap] = ~known[:, gap]
+    return lambda: keep(blend_channels(filled, known, wanted, donors, site.sample_rate, insist=job.take > 0))
 
 
 def _donors(job: Job, search: Search, audio: Channels, known: Masks, first: int, gap: slice) -> list[Passage]:

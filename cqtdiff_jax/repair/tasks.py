@@ -3,7 +3,7 @@
 So a chain of windows reads as a plain loop, while the engine batches the windows of many chains and files.
 """
 
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
@@ -12,7 +12,16 @@ import numpy as np
 from cqtdiff_jax.audio import Patch
 from cqtdiff_jax.audio.sources import Source
 from cqtdiff_jax.damage.locate import Damage
-from cqtdiff_jax.inference.windows import SURROUNDINGS_SECONDS, Geometry, Signal, Solver, Window
+from cqtdiff_jax.inference.windows import (
+    SURROUNDINGS_SECONDS,
+    Brief,
+    Geometry,
+    Mask,
+    Missing,
+    Signal,
+    Solver,
+    Window,
+)
 from cqtdiff_jax.repair.donors.found import Found
 
 AnySource = TypeVar("AnySource", bound=Source)
@@ -20,12 +29,14 @@ Result = TypeVar("Result")
 
 Gaps: TypeAlias = Iterable[Sequence[Any]] | None
 Task = Generator[list[Window], list[Signal], Result]
+Rest: TypeAlias = Callable[[], None]
+"""Work on the host that a part leaves for another core. It must not read the job's source."""
 
 
 class Part(NamedTuple):
     """A task that has not started, and what the engine needs to know of it beforehand."""
 
-    task: Task[None]
+    task: Task[Rest | None]
     samples: int
     """That it holds in memory while it runs."""
     windows: int
@@ -92,6 +103,11 @@ class Site:
     key: tuple[int, ...]
     """The seed and take, and then the channel."""
     warnings: list[str] = field(default_factory=list)
+    brief: bool = False
+    """Whether the gaps to fill are no longer than the solver's `brief_seconds`."""
+
+    def observation(self, known: Mask, donor: Signal | None) -> Missing | Brief:
+        return Brief(known) if self.brief else Missing(known, donor)
 
     def in_channel(self, channel: int) -> "Site":
         return replace(self, key=(*self.key, channel))

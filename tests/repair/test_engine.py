@@ -69,17 +69,40 @@ def test_the_solver_works_on_later_jobs_while_the_caller_has_an_earlier_one():
     assert len(list(finished)) == 23 and calls == [8, 8, 8]
 
 
-@pytest.mark.parametrize("where", ["plan", "stage", "task"])
+def test_the_rest_of_a_part_runs_beside_the_caller_and_before_the_next_stage():
+    threads = set()
+
+    def leaving_a_rest(job, start):
+        (signal,) = yield [Window(np.array([float(start)]), Missing(np.ones(1, bool)), 1, 0)]
+        return lambda: (threads.add(threading.current_thread()), job.patches.append(signal[0]))
+
+    def plan(job):
+        yield [Part(leaving_a_rest(job, n), 1, 1, 1) for n in range(40)]
+        yield [Part(counting(job, sum(job.patches), 0), 1, 1, 1)]
+
+    assert [job.patches[-1] for job in Engine(solver_that(adding_one)).run(jobs(3), plan)] == [820] * 3
+    assert threads and threading.current_thread() not in threads
+
+
+@pytest.mark.parametrize("where", ["plan", "stage", "task", "rest"])
 def test_one_jobs_fault_stops_that_job_alone(where):
     def failing():
         raise OSError("unreadable")
         yield
 
+    def failing_later():
+        yield from ()
+        return lambda: next(failing())
+
     def plan(job):
         if job.seed == 1:
             if where == "plan":
                 raise OSError("unreadable")
-            yield failing() if where == "stage" else [Part(failing(), 1, 1, 1)]
+            yield (
+                failing()
+                if where == "stage"
+                else [Part(failing_later() if where == "rest" else failing(), 1, 1, 1)]
+            )
         yield from two_stages(job)
 
     done = list(Engine(solver_that(adding_one)).run(jobs(3), plan))

@@ -25,19 +25,23 @@ def fit_donors(
     before = weights[:middle].sum() / weights.sum()
     split = np.searchsorted(used, middle) if 0.1 < before < 0.9 else len(used) // 2
     cells = np.concatenate([own[None, used], donors[:, used]]) * np.sqrt(weights[used, None])
-    halves = [np.ascontiguousarray(half.transpose(0, 2, 1)) for half in np.split(cells, [split], 1)]
-    grams = np.zeros((2, shares.shape[1], len(cells), len(cells)), complex)
-    for band, share in enumerate(shares.T):
-        low, high = np.flatnonzero(share)[[0, -1]]
-        for side, half in enumerate(halves):
-            rows = (half[:, low : high + 1] * np.sqrt(share[low : high + 1, None])).reshape(len(cells), -1)
-            grams[side, band] = rows.conj() @ rows.T
+    grams = np.stack([_gram(half, shares) for half in np.split(cells, [split], 1)])
     both = grams.sum(0)
     gains = _solve(both)
     crossed = _left_over(grams[0], _solve(grams[1])) + _left_over(grams[1], _solve(grams[0]))
     by_bin = (shares @ gains.astype(np.complex64)).T
     fitted = sum(donor * gain for donor, gain in zip(donors, by_bin, strict=True))
     return np.asarray(fitted), np.stack([both[:, 0, 0].real, _left_over(both, gains), crossed])
+
+
+def _gram(
+    cells: Complex[np.ndarray, "signals frames bins"], shares: Float[np.ndarray, "bins bands"]
+) -> Complex[np.ndarray, "bands signals signals"]:
+    """The inner products of the signals in each band."""
+    rows = np.ascontiguousarray(cells.transpose(2, 0, 1))
+    by_bin = (rows.conj() @ rows.swapaxes(1, 2)).astype(np.complex64, copy=False).reshape(len(rows), -1)
+    by_band = (shares.T.astype(np.float32) @ by_bin.view(np.float32)).view(np.complex64)
+    return by_band.reshape(-1, len(cells), len(cells)).astype(complex)
 
 
 def _solve(gram: Complex[np.ndarray, "bands _signals _signals"]) -> Complex[np.ndarray, "bands _donors"]:
