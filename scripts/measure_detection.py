@@ -40,8 +40,14 @@ class Dropout(NamedTuple):
     channels: list[int]
 
 
-def detect(audio: Audio, rate: int, find: str | None = None) -> list[Gap]:
-    return detect_gaps(ArraySource(audio, rate), find=find)
+class Decoded(ArraySource):
+    """Audio from a lossy file. The commands know that of a file, and the detectors use it."""
+
+    lossy = True
+
+
+def detect(audio: Audio, rate: int, find: str | None = None, lossy: bool = False) -> list[Gap]:
+    return detect_gaps((Decoded if lossy else ArraySource)(audio, rate), find=find)
 
 
 def covered_by(gaps: list[Gap], audio: Audio, rate: int) -> np.ndarray:
@@ -114,6 +120,7 @@ def damaged_copies(
         yield "silence, then dither", quantise(silenced + rng.triangular(-1, 0, 1, master.shape) / 2**15, 16)
         yield "silence, then MP3", through_codec(silenced, rate, ".mp3", 0.4)  # LAME's V4
         yield "silence, then Vorbis", through_codec(silenced, rate, ".ogg", 0.5)  # quality 5
+        yield "silence, then Opus", recoded(silenced, rate, "opus")
 
 
 def is_found(dropout: Dropout, channels: list[int], gaps: list[Gap], rate: int) -> bool:
@@ -178,7 +185,7 @@ def edge_trials(clean: Audio, rate: int, rng: np.random.Generator) -> Iterator[t
     ]
     for how in RECODINGS:
         damaged = recoded(damage(clean, dropouts, 0), rate, how)
-        gaps = detect(damaged, rate)
+        gaps = detect(damaged, rate, lossy=how != "resampled")
         after, coded, original = (
             np.abs(scipy.signal.sosfiltfilt(high_pass, x, axis=0))
             for x in (inpaint(damaged, rate, gaps, method="lpc"), recoded(clean, rate, how), clean)
@@ -235,7 +242,7 @@ class Tally:
     def _score(
         self, row: tuple[str, str], clean: Audio, damaged: Audio, rate: int, dropouts: list[Dropout]
     ) -> None:
-        gaps = detect(damaged, rate)
+        gaps = detect(damaged, rate, lossy=row[1].endswith(("MP3", "Vorbis", "Opus")))
         for dropout in dropouts:
             span = slice(dropout.start, dropout.stop)
             if changed := [c for c in dropout.channels if (clean[span, c] != damaged[span, c]).any()]:

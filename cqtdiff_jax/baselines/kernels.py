@@ -4,11 +4,11 @@ Every inner loop runs forwards over contiguous slices, so that it becomes SIMD c
 that is also needed in reverse is stored twice: growing from the left, and mirrored, from the right.
 """
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 from jaxtyping import Float
 
@@ -17,12 +17,32 @@ Vector = Float[np.ndarray, "_"]
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, without the GIL. Sums may be reordered, but NaN and infinity still count."""
-    options: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
-    function = inspect.unwrap(function)  # Numba cannot compile jaxtyping's check of shapes.
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
-        return numba.njit(**options)(function)
+    return _Kernel(inspect.unwrap(function))  # Numba cannot compile jaxtyping's check of shapes.
+
+
+class _Kernel:
+    """Numba is imported at the first call: loading it takes longer than mending a minute of clicks."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        functools.update_wrapper(self, function)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.compiled(*arguments)
+
+    @functools.cached_property
+    def compiled(self) -> Callable[..., Any]:
+        import numba
+
+        names = self._function.__globals__
+        for name in self._function.__code__.co_names:  # Compiled code can call only compiled code.
+            if isinstance(called := names.get(name), _Kernel):
+                names[name] = called.compiled
+        options: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+        try:
+            return numba.njit(cache=True, **options)(self._function)
+        except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
+            return numba.njit(**options)(self._function)
 
 
 @kernel

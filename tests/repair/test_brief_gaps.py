@@ -1,9 +1,13 @@
 """The default repair interpolates gaps of a few milliseconds, and loads a model only for longer ones."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
 from cqtdiff_jax import inpaint
+from cqtdiff_jax.audio import read_audio, write_audio
 from cqtdiff_jax.repair import Repairer
 
 RATE = 8000
@@ -16,7 +20,7 @@ def clicked(audio, starts, frames=3):
     return damaged, hit, [(start / RATE, (start + frames) / RATE) for start in starts]
 
 
-@pytest.mark.parametrize("frames", [1, 8, 24])
+@pytest.mark.parametrize("frames", [1, 8, 16, 24])
 def test_they_are_interpolated_with_no_model(music, sdr, monkeypatch, frames):
     monkeypatch.setattr(Repairer, "_solver", property(lambda self: pytest.fail("the model was loaded")))
     audio = np.stack([music(5), music(5, seed=1)], 1)
@@ -24,6 +28,18 @@ def test_they_are_interpolated_with_no_model(music, sdr, monkeypatch, frames):
     repaired = inpaint(damaged, RATE, gaps)
     np.testing.assert_array_equal(repaired[~hit], audio[~hit])
     assert sdr(audio[hit], repaired[hit]) > 25
+
+
+def test_the_command_mends_clicks_without_loading_a_compiler(music, sdr, tmp_path):
+    """Numba, SciPy and JAX each take longer to load than the clicks of a minute take to mend."""
+    audio = music(5)
+    damaged, hit, _ = clicked(audio, range(300, 39000, 1450))
+    write_audio(tmp_path / "in.wav", damaged, RATE)
+    arguments = ["inpaint", str(tmp_path / "in.wav"), "-o", str(tmp_path / "out.wav"), "--find", "clicks"]
+    program = f"import sys; from cqtdiff_jax.cli.main import main; main({arguments}); print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
+    assert not {"numba", "scipy", "jax"} & set(loaded.stdout.split())
+    assert sdr(audio[hit], read_audio(tmp_path / "out.wav")[0][hit, 0]) > 25
 
 
 def test_a_copy_of_a_channel_mends_them_exactly(music):

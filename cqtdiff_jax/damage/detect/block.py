@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Iterator
 import numpy as np
 from jaxtyping import Float
 
+from cqtdiff_jax.cores import on_all_cores
 from cqtdiff_jax.damage import kinds
 from cqtdiff_jax.damage.detect.breaks import SURPRISE, find_breaks
 from cqtdiff_jax.damage.detect.dips import find_dips
@@ -36,7 +37,7 @@ def not_finite(signals: Signals, own: slice) -> Iterator[Finding]:
 
 def search(signals: Signals, rate: int, wanted: Collection[str], lossy: bool) -> list[Finding]:
     """The dropouts, and the damage of the `wanted` kinds."""
-    silences = [each for channel, x in enumerate(signals) for each in _silences(x, channel, rate)]
+    silences = [each for channel, x in enumerate(signals) for each in _silences(x, channel, rate, lossy)]
     silences += _in_other_channels(silences, signals)
     found: list[Finding] = []
     for channel, x in enumerate(signals):
@@ -50,27 +51,33 @@ def search(signals: Signals, rate: int, wanted: Collection[str], lossy: bool) ->
         found += zeros + _in_other_channels(zeros, signals)
     if wanted:
         dropouts = joined(found)
-        for channel, x in enumerate(signals):
+
+        def asked_for(channel: int) -> list[Span]:
+            x = signals[channel]
             known = _outside((each for each in dropouts if each.channel == channel), len(x))
             spans = _breaks(x, known, rate, wanted)
             if kinds.DIP in wanted:  # A silence that is no dropout is a rest, and no dip either.
-                spans += find_dips(
-                    x, known & _outside((s for s in silences if s.channel == channel), len(x)), rate
-                )
+                known &= _outside((each for each in silences if each.channel == channel), len(x))
+                spans += find_dips(x, known, rate)
+            return spans
+
+        for channel, spans in enumerate(on_all_cores(asked_for, range(len(signals)))):
             for span in spans:
                 # Samples go missing from all channels at once, though the break may not show in each.
                 channels = range(len(signals)) if span.kind == kinds.SPLICE else [channel]
-                found += [_finding(x, channel, span, rate)._replace(channel=c) for c in channels]
+                found += [
+                    _finding(signals[channel], channel, span, rate)._replace(channel=c) for c in channels
+                ]
     return found
 
 
-def _silences(x: Signal, channel: int, rate: int) -> list[Finding]:
+def _silences(x: Signal, channel: int, rate: int, lossy: bool) -> list[Finding]:
     longest, slack = round(LONGEST_SECONDS * rate), rate // 500
     flat = list(flat_dropouts(x, rate, longest))
     starts, stops = np.array([each[:2] for each in flat]).reshape(-1, 2).T
     cut = np.array([each.kind != kinds.FADED for each in flat], bool)
     quiet = []
-    for span in quiet_dropouts(x, rate, longest):
+    for span in quiet_dropouts(x, rate, longest, lossy):
         # Digital silence is near silence too, but its own edges are exact.
         within = (starts < span.stop) & (stops > span.start)
         same = within & (starts <= span.start + slack) & (stops >= span.stop - slack)

@@ -25,6 +25,7 @@ _PASSES = 3  # A loud click hides the softer ones beside it until it is out of t
 _ONSET_DB = 12.0  # Errors that differ by this much between the two sides mark a note or a drum.
 
 _LONGEST_CLICK_SECONDS = 0.003
+_SHORT_CLICK = 24  # Samples. These are tried first, which is quicker, and keeps two clicks in a row apart.
 _SAMPLE_COST = 9.0  # What each sample of a click must explain.
 # What a click of so many samples must explain for each. Picks and drum machines reach nearly this.
 _CLICK_SAMPLES, _CLICK_DB = (1, 4, 10), (21.0, 23.0, 26.0)
@@ -39,6 +40,7 @@ _SPLICE_LEAD = 10.0  # Over the explanation as a click.
 _SPLICE_LEFT_DB = 6.0
 # Against the break that cutting the same music at random makes; and if the level then rises by `_RISE_DB`.
 _FAINTEST_SPLICE_DB, _FAINTEST_RISING_DB, _RISE_DB = -27.0, -8.0, 6.0
+_LONE_DB = 12.0  # A break that tops all errors on both sides by this much may be that much fainter.
 _ALONE_DB = 5.0  # Over all other errors nearby: a sawtooth or a voice breaks once in every period.
 _ALONE_SECONDS = 0.035
 
@@ -86,7 +88,9 @@ def _explain(x: Signal, usable: Mask, place: int, longest: int, rate: int) -> Sp
     nearby = forward[place - 2 * ORDER : place + _SLACK]
     if decibels(nearby @ nearby / variance - len(nearby)) < _SPLICE_DB - 1:
         return None  # Too little for either explanation, as at most of a drum's surprises.
-    start, stop, as_click = _likeliest_click(forward, a, place, longest, variance)
+    start, stop, as_click = _likeliest_click(forward, a, place, _SHORT_CLICK, variance)
+    if not _is_whole(forward, start, stop, as_click, variance, longest):
+        start, stop, as_click = _likeliest_click(forward, a, place, longest, variance)
     point, as_splice = _likeliest_splice(x, forward, a, place, variance)
     steady = decibels(variance / min(variances)) < _ONSET_DB
     if as_splice > as_click - _SAMPLE_COST * (stop - start) + _SPLICE_LEAD:
@@ -122,12 +126,20 @@ def _likeliest_click(
     longer span holds those of the shorter ones, so one product tries every start and length.
     """
     first = place - longest + 1
-    gradient = np.convolve(forward, a[::-1])[first : place + _SLACK + longest]
+    gradient = np.correlate(forward[first - ORDER : place + _SLACK + longest], a, "valid")
     whitener = np.linalg.inv(np.linalg.cholesky(prediction.precision(a, np.arange(longest))))
     spans = sliding_window_view(gradient, longest).copy()
     gains = np.cumsum((spans @ whitener.T) ** 2, axis=1) / variance
     start, last = divmod(int((gains - _SAMPLE_COST * np.arange(longest)).argmax()), longest)
     return first + start, first + start + last + 1, float(gains[start, last])
+
+
+def _is_whole(forward: Signal, start: int, stop: int, removed: float, variance: float, longest: int) -> bool:
+    """Whether a short click is all there is to it. A soft one may be an edge of a longer pulse."""
+    reach = 0 if decibels(removed) > _SURE_CLICK_DB else longest
+    around = forward[start - ORDER - reach : stop + reach]
+    left = around @ around / variance - removed
+    return stop - start <= _SHORT_CLICK // 2 and left < 2 * reach + ORDER * 10 ** (_CLICK_LEFT_DB / 10)
 
 
 def _likeliest_splice(
@@ -156,6 +168,7 @@ def _is_splice(x: Signal, a: Filter, point: int, variance: float, explained: flo
     cuts = [np.r_[x[point - skip - ORDER : point - skip], x[point : point + ORDER]] for skip in skips]
     at_random = np.median([ORDER * power(errors(cut, a)) for cut in cuts]) / variance
     rise = decibels(power(x[point : point + _CONTEXT]) / power(x[max(point - _CONTEXT, 0) : point]))
-    return rise < _ONSET_DB and decibels(explained / at_random) > (
-        _FAINTEST_RISING_DB if rise > _RISE_DB else _FAINTEST_SPLICE_DB
+    faintest = _FAINTEST_RISING_DB if rise > _RISE_DB else _FAINTEST_SPLICE_DB
+    return rise < _ONSET_DB and decibels(explained / at_random) > faintest - _LONE_DB * (
+        min(leads) > _LONE_DB
     )

@@ -10,13 +10,14 @@ from cqtdiff_jax.damage.detect.edges import SIDE_SECONDS, with_edges
 from cqtdiff_jax.damage.detect.findings import Finding, Span, across_channels, joined
 from cqtdiff_jax.damage.detect.patterns import without_patterns
 from cqtdiff_jax.damage.gaps import MAX_GAP_SECONDS, Gap
-from cqtdiff_jax.damage.kinds import FINDABLE, HOLE, Find, parse_find
+from cqtdiff_jax.damage.kinds import DIP, FINDABLE, HOLE, Find, parse_find
 from cqtdiff_jax.progress import Progress
 
 _CONTEXT_SECONDS = 0.5
 _RECOVERY_SECONDS = 0.025
 _BLOCK_SAMPLES = 1 << 21
 _AUDIBLE = 10 ** (-70 / 20)  # of the recording's peak; below it, codecs and gates switch to silence at will
+_AUDIBLE_DIP = 10 ** (-50 / 20)  # below this, the noise of a pause wavers
 
 
 def detect_gaps(
@@ -54,7 +55,8 @@ def detect_gaps(
             bar.advance(step / rate)
             if progress:
                 progress(min((first + step) / source.frames, 1.0))
-    audible = without_patterns(joined(each for each in found if each.level >= _AUDIBLE * peak), source)
+    loud = (each for each in found if each.level >= peak * (_AUDIBLE_DIP if each.kind == DIP else _AUDIBLE))
+    audible = without_patterns(joined(loud), source)
     return [
         Gap(start / rate, stop / rate, channel, kind)
         for start, stop, channel, kind in across_channels(audible, source.channels, rate)

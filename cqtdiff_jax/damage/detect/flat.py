@@ -13,6 +13,7 @@ _SHORTEST_SECONDS = 0.0005
 _SHORTEST_SAMPLES = 6
 _NEIGHBOURS = 24  # values on each side that show how lively the signal is
 _CONTEXT_SECONDS = 0.03
+_STRAY_SAMPLES = 16
 _EDGE_SECONDS = 0.0005
 _SHORTEST_REST_SECONDS = 0.01
 _FADE = 10 ** (-20 / 20)  # an edge this far below its context has faded
@@ -67,11 +68,15 @@ def _stands_out(
 
 
 def _is_clipping(x: Signal, start: int, stop: int, rate: int) -> bool:
-    """A plateau that nothing nearby exceeds, and that the signal leaves no faster than it moves anyway."""
+    """A plateau that nothing nearby exceeds, and that the signal leaves no faster than it moves anyway.
+
+    Among other plateaus of the same value, a click may exceed it.
+    """
     context = round(_CONTEXT_SECONDS * rate)
     before, after = x[max(start - context, 0) : start], x[stop : stop + context]
-    value, sign = x[start], np.sign(x[start])
-    if value == 0 or max((sign * before).max(), (sign * after).max()) > 1.001 * abs(value):
+    value, around = x[start], np.concatenate([before, after])
+    beyond = np.count_nonzero(np.sign(value) * around > 1.001 * abs(value))
+    if value == 0 or beyond > min(np.count_nonzero(np.abs(around) == abs(value)) // 2, _STRAY_SAMPLES):
         return False
     fastest = max(np.abs(np.diff(side)).max(initial=0) for side in (before, after))
     return bool(max(abs(before[-1] - value), abs(after[0] - value)) <= 3 * fastest)

@@ -103,12 +103,12 @@ def _frame_errors(frames: Float[np.ndarray, "frames samples"]) -> Float[np.ndarr
 
 
 def levinson(
-    correlation: Float[np.ndarray, "signals taps"],
+    correlation: Float[np.ndarray, "signals taps"], floor: float = _NOISE_FLOOR
 ) -> tuple[Float[np.ndarray, "signals taps"], Float[np.ndarray, " signals"]]:
     """The filter for each autocorrelation, and the power of its errors."""
     a = np.zeros(correlation.shape)
     a[:, 0] = 1
-    error = correlation[:, 0] * (1 + _NOISE_FLOOR) + TINY
+    error = correlation[:, 0] * (1 + floor) + TINY
     for order in range(1, correlation.shape[1]):
         reflection = -np.einsum("ij,ij->i", a[:, :order], correlation[:, order:0:-1]) / error
         a[:, 1 : order + 1] += reflection[:, None] * a[:, order - 1 :: -1]

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 
 from cqtdiff_jax.damage.detect.findings import Span
 from cqtdiff_jax.damage.detect.flat import is_rest
-from cqtdiff_jax.damage.detect.prediction import Signal, decibels
+from cqtdiff_jax.damage.detect.prediction import Signal, decibels, power
 from cqtdiff_jax.damage.kinds import FADED, NEAR_SILENCE
 
 Power = Float[np.ndarray, " hops"]
@@ -37,9 +37,11 @@ _PREDICTOR_ORDER = 16
 _CODED_SECONDS, _CODED_DEPTH_DB, _CODED_SLOPE_DB = (0.0025, 0.01), (29, 24), (17, 10)
 _SHORTEST_FADED_SECONDS = 0.004
 _FADED_DEPTH_DB = 35
+_STILL_SECONDS = 0.005
+_PRE_ECHO_SECONDS = 0.006  # A codec's noise may swell for this long before the sound returns.
 
 
-def quiet_dropouts(x: Signal, rate: int, longest: int) -> Iterator[Span]:
+def quiet_dropouts(x: Signal, rate: int, longest: int, lossy: bool = False) -> Iterator[Span]:
     """The dropouts, which may overlap. A faded one may yet be a rest."""
     hop = max(round(rate / _HOPS_PER_SECOND), 2)
     hops = x[: len(x) - len(x) % hop].reshape(-1, hop)
@@ -48,18 +50,25 @@ def quiet_dropouts(x: Signal, rate: int, longest: int) -> Iterator[Span]:
         return
     # Nothing counts as quieter than dither at the signal's own resolution.
     floor = max(sample[sample > 0].min() / 2, 1e-6 * sample.max()) ** 2
-    power = np.einsum("ij,ij->i", hops, hops) / hop + floor
+    powers = np.einsum("ij,ij->i", hops, hops) / hop + floor
+    means = hops @ np.full(hop, 1 / hop)
     for scale in _SCALES:
-        for fall, rise in _dips(power, scale, longest // hop):
+        for fall, rise in _dips(powers, means, scale, longest // hop):
             reach = min(scale.window, (rise - fall) // 2 + 1) * hop
             start = _change_point(x, (fall - _BLUR_HOPS) * hop, fall * hop + reach, floor)
             stop = _change_point(x, rise * hop - reach, (rise + _BLUR_HOPS) * hop, floor)
             if stop - start <= 1:
                 continue
-            if _is_cut(x, start, stop, rate, floor) and not is_rest(x, start, stop, rate):
+            is_cut = _is_cut(x, start, stop, rate, floor) and not is_rest(x, start, stop, rate)
+            if is_cut or (lossy and _is_cut_with_pre_echo(x, start, stop, rate, floor)):
                 yield Span(start, stop, NEAR_SILENCE)
             elif _is_empty(x, start, stop, rate):
                 yield Span(start, stop, FADED)
+
+
+def _power_inside(lull: Signal, rate: int) -> float:
+    """A filter against DC, as in Opus, leaves an offset in a silence. No bass stands still for that long."""
+    return power(lull - lull.mean() if len(lull) >= _STILL_SECONDS * rate else lull)
 
 
 def _is_empty(x: Signal, start: int, stop: int, rate: int) -> bool:
@@ -68,7 +77,7 @@ def _is_empty(x: Signal, start: int, stop: int, rate: int) -> bool:
     if start < context or stop + context > len(x) or stop - start < _SHORTEST_FADED_SECONDS * rate:
         return False
     around = min(x[start - context : start].var(), x[stop : stop + context].var())
-    return bool(np.mean(x[start + quarter : stop - quarter] ** 2) < around * 10 ** (-_FADED_DEPTH_DB / 10))
+    return bool(decibels(around / _power_inside(x[start + quarter : stop - quarter], rate)) > _FADED_DEPTH_DB)
 
 
 def _is_cut(x: Signal, start: int, stop: int, rate: int, floor: float) -> bool:
@@ -77,7 +86,7 @@ def _is_cut(x: Signal, start: int, stop: int, rate: int, floor: float) -> bool:
     if start < context or stop + context > len(x):
         return False
     before, inside, after = x[start - context : start], x[start:stop], x[stop : stop + context]
-    depth_db = decibels(min(before.var(), after.var()) / (np.mean(inside**2) + floor))
+    depth_db = decibels(min(before.var(), after.var()) / (_power_inside(inside, rate) + floor))
     slopes = [np.mean(np.diff(part) ** 2) + floor for part in (inside, before, after)]
     empty = decibels(min(slopes[1:]) / slopes[0]) >= 35 or (depth_db >= 40 and len(inside) >= 0.012 * rate)
     edges = (before[-blur:], inside[:blur]), (after[:blur], inside[-blur:])
@@ -91,12 +100,27 @@ def _is_cut(x: Signal, start: int, stop: int, rate: int, floor: float) -> bool:
     return min(entry_db, exit_db) >= 17 and entry_db + exit_db >= 54
 
 
+def _is_cut_with_pre_echo(x: Signal, start: int, stop: int, rate: int, floor: float) -> bool:
+    """Whether the signal breaks off into a deep silence, and is back as soon as a codec's blur allows."""
+    context, blur, quarter = round(0.03 * rate), max(rate // 1000, 8), (stop - start) // 4
+    if start < context or stop + context > len(x) or stop - start < 0.012 * rate:
+        return False
+    before, after = x[start - context : start], x[stop : stop + context]
+    middle = x[start + quarter : stop - quarter].var() + floor
+    return (
+        decibels(min(before.var(), after.var()) / middle) >= 40
+        and decibels(power(before[-blur:]) / (power(x[start : start + blur]) + floor)) >= 20
+        and decibels(power(before[-blur:]) / power(before)) >= -15
+        and decibels(power(after[: round(_PRE_ECHO_SECONDS * rate)]) / power(after)) >= -15
+    )
+
+
 def _is_coded_silence(before: Signal, inside: Signal, after: Signal, rate: int, floor: float) -> bool:
     """A codec spreads noise into a silence from both ends, so only its middle shows how deep it is."""
     if len(inside) < _CODED_SECONDS[0] * rate:
         return False
     middle = inside[len(inside) // 4 : -(len(inside) // 4)]
-    depth = min(before.var(), after.var()) / (np.mean(middle**2) + floor)
+    depth = min(before.var(), after.var()) / (_power_inside(middle, rate) + floor)
     slope_depth = min(np.diff(before).var(), np.diff(after).var()) / (np.diff(middle).var() + floor)
     return all(
         decibels(ratio) >= np.interp(len(inside) / rate, _CODED_SECONDS, needed)
@@ -115,12 +139,12 @@ def _surprise_db(x: Signal, edge: int, floor: float) -> float:
     return decibels(error[-edge:].max() / (error[:-edge].mean() + floor / 4))
 
 
-def _dips(power: Power, scale: _Scale, longest: int) -> Iterator[tuple[int, int]]:
+def _dips(powers: Power, means: Power, scale: _Scale, longest: int) -> Iterator[tuple[int, int]]:
     """The first hop of each dip and the first after it."""
     window = scale.window
-    if len(power) < 4 * window:
+    if len(powers) < 4 * window:
         return
-    smooth = np.convolve(power, np.full(window, 1 / window), "valid")
+    smooth = np.convolve(powers, np.full(window, 1 / window), "valid")
     # The windows leave out the hop between them, which holds the edge.
     drop = smooth[: -window - 1] / smooth[window + 1 :]
     falls = _peaks(drop, 10 ** (scale.edge_db / 10)) + window + 1
@@ -133,7 +157,10 @@ def _dips(power: Power, scale: _Scale, longest: int) -> Iterator[tuple[int, int]
             continue
         before = _lower_quartile(smooth[max(fall - _CONTEXT_HOPS, 0) : fall - window])
         for rise in ends:
-            inside, loudest = power[fall:rise].mean(), smooth[fall : max(rise - window, fall) + 1].max()
+            inside, loudest = powers[fall:rise].mean(), smooth[fall : max(rise - window, fall) + 1].max()
+            if rise - fall >= _STILL_SECONDS * _HOPS_PER_SECOND:  # As in `_power_inside`.
+                offset = means[fall:rise].mean()
+                inside, loudest = inside - offset**2, loudest - offset**2
             if loudest * 10 > before:
                 break
             around = min(before, _lower_quartile(smooth[rise + 1 : rise + _CONTEXT_HOPS]))

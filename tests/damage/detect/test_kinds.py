@@ -101,6 +101,17 @@ def test_no_edge_clicks_after_a_resampler_or_codec(tmp_path, suffix):
         assert repaired[edge - 48 : edge + 48].max() < 2 * clean[edge - 48 : edge + 48].max()
 
 
+@pytest.mark.parametrize(("offset", "swell"), [(0.01, 0), (0, 200), (0.005, 130)])
+def test_a_codecs_offset_and_pre_echo_do_not_hide_a_dropout(offset, swell):
+    noise = np.random.default_rng(0).standard_normal(2000)
+    audio = replaced(9000, offset * np.exp(-TIME[:2000] * 19) + 1e-4 * noise)
+    audio[11000 : 11000 + swell] *= np.geomspace(0.01, 1, swell)
+    source = ArraySource(audio, RATE)
+    source.lossy = True
+    (gap,) = detect_gaps(source)
+    assert 8400 < gap.start * RATE <= 9000 and 11000 + swell // 2 <= gap.end * RATE < 12000
+
+
 def test_holes_are_gaps_and_those_left_silent_are_named():
     source = ArraySource(np.r_[np.zeros(900), MUSIC], RATE)
     source.holes = np.array([[0, 900]])  # Silence at the start is no dropout otherwise.
@@ -123,6 +134,18 @@ def test_soft_clicks_among_loud_ones():
     audio, starts = MUSIC.copy(), np.arange(2000, 42000, 400)
     audio[starts] += np.resize([0.8, -0.02, 0.1], len(starts))
     assert found(audio, "clicks") == [(start, start + 1, None, "click") for start in starts]
+
+
+def test_two_clicks_in_a_row_spare_the_samples_between():
+    audio, starts = MUSIC.copy(), [9000, 9100]
+    audio[np.add.outer(starts, range(3))] += 0.2
+    assert found(audio, "clicks") == [(start, start + 3, None, "click") for start in starts]
+
+
+def test_clipping_under_a_click_is_no_held_value():
+    audio = quantise((0.8 * np.sin(2 * np.pi * 110 * TIME) + MUSIC / 4).clip(-0.3, 0.3))
+    audio[[15000, 30000]] = 0.6, -0.6
+    assert found(audio) == []
 
 
 def test_like_clicks_on_a_test_tone_are_no_loop():
@@ -156,7 +179,7 @@ def test_nearly_all_splices_are_found_and_smoothed_in_place():
         repaired = inpaint(audio, RATE, find="splices")
         assert repaired.shape == audio.shape
         assert np.abs(np.diff(repaired, 2)).max() < 1.5 * np.abs(np.diff(MUSIC, 2)).max()
-    assert missed <= 2
+    assert missed <= 1
 
 
 @pytest.mark.parametrize(("length", "depth_db"), [(900, 12), (3000, 20)])
@@ -167,6 +190,12 @@ def test_a_dip(length, depth_db):
     ((start, stop, _, kind),) = found(audio, "dips")
     assert kind == "dip" and stop - start < 1.5 * length
     assert np.sum((audio - MUSIC)[start:stop] ** 2) > 0.97 * np.sum((audio - MUSIC) ** 2)
+
+
+def test_a_dip_in_the_noise_of_a_pause_is_left_alone():
+    dipped = replaced(20000, MUSIC[20000:23000] * 10 ** (-np.hanning(3000)))
+    assert len(found(dipped / 1000, "dips")) == 1
+    assert found(np.r_[dipped / 1000, strings(1) * np.minimum(10 * TIME, 1)], "dips") == []
 
 
 def drums():
