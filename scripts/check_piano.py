@@ -2,91 +2,38 @@
 
     python scripts/check_piano.py FOLDER [--pictures OUT]
 
-The rows marked "sampler" put the sampler's own result into the gaps, with no classical fill at the edges.
+The fills are those of `inpaint` without its search for donors.
 """
 
 import argparse
-import functools
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from four_gaps import Audio, trials, with_blow_ups
 
-from cqtdiff_jax import InputError, inpaint, load_model
-from cqtdiff_jax.audio import resample
-from cqtdiff_jax.baselines import BASELINES
-from cqtdiff_jax.baselines.runs import find_runs
+from cqtdiff_jax import InputError, load_model
 from cqtdiff_jax.cqt.transform import h_post_on_host
-from cqtdiff_jax.diffusion import load_variant, time_mask
-from cqtdiff_jax.evaluation.excerpts import (
-    SAMPLE_RATE,
-    check_gap_lengths,
-    choose_excerpts,
-    gap_spans,
-    stable_seed,
-)
-from cqtdiff_jax.evaluation.metrics import gap_sdr, lsd, mos
-from cqtdiff_jax.inference.runner import Problem, Runner
+from cqtdiff_jax.evaluation.excerpts import check_gap_lengths
 from cqtdiff_jax.models import Model, init_model
 from cqtdiff_jax.plots import save_spectrograms
+from cqtdiff_jax.repair import Repairer
 
 TAKES = 8
 
-Audio = Float[np.ndarray, " frames"]
-Known = Bool[np.ndarray, " frames"]
-Fill = Callable[[Audio, Known], Audio]
 
-
-def known_samples(frames: int, rate: int, gap_ms: float) -> Known:
-    known = np.ones(frames, bool)
-    for start, _ in gap_spans(gap_ms):
-        known[round(start * rate / SAMPLE_RATE) :][: round(gap_ms * rate / 1000)] = False
-    return known
-
-
-def gaps_in_seconds(known: Known, rate: int) -> list[tuple[float, float]]:
-    return [(start / rate, stop / rate) for start, stop in find_runs(known)]
-
-
-def sampler_alone(model: Model, settings: dict[str, Any], take: int = 0) -> Fill:
-    """Each gap is sampled in a window centred on it, at the level that the model knows."""
-    runner, variant = Runner(model), load_variant(settings, model)
-
-    def fill(gapped: Audio, known: Known) -> Audio:
-        result = gapped.copy()
-        for start, stop in find_runs(known):
-            first = int(np.clip((start + stop - model.length) // 2, 0, len(known) - model.length))
-            window, mask = gapped[first : first + model.length], known[first : first + model.length]
-            level = model.parametrisation.level(window[mask]) or 1.0
-            y, damage = (window / level).astype(np.float32), (mask.astype(np.float32),)
-            problem = Problem(np.uint32(stable_seed(take, int(start), window.tobytes())), y, damage)
-            (drawn,) = runner.run(variant, time_mask, [problem])
-            result[start:stop] = level * drawn[start - first : stop - first]
-        return result
-
-    return fill
-
-
-def fills(model: Model) -> dict[str, Fill]:
-    rate = model.sample_rate
-    takes = [sampler_alone(model, {}, take) for take in range(TAKES)]
-
-    def command(gapped: Audio, known: Known, **settings: Any) -> Audio:
-        return inpaint(gapped, rate, gaps_in_seconds(known, rate), search=False, **settings)
-
+def rows(model: Model) -> dict[str, tuple[Repairer, int]]:
+    """Each with the number of takes whose mean is scored."""
+    untrained = init_model(model.config, jax.random.key(0))
     return {
-        "LPC": lambda gapped, known: BASELINES["lpc"](gapped, known, rate),
-        "Janssen": lambda gapped, known: BASELINES["janssen"](gapped, known, rate),
-        "sampler": takes[0],
-        "sampler, consistency alone": sampler_alone(model, {"xi": 0.0}),
-        "sampler, untrained": sampler_alone(init_model(model.config, jax.random.key(0)), {}),
-        f"sampler, mean of {TAKES} takes": lambda *damaged: np.mean([take(*damaged) for take in takes], 0),
-        "`inpaint`": functools.partial(command, model=model),
-        "`inpaint` with `small`": functools.partial(command, model="small"),
+        "LPC": (Repairer(method="lpc"), 1),
+        "Janssen": (Repairer(method="janssen"), 1),
+        "The model": (Repairer(model=model, search=False), 1),
+        "With consistency alone": (Repairer(model=model, variant={"xi": 0.0}, search=False), 1),
+        f"The mean of {TAKES} takes": (Repairer(model=model, search=False), TAKES),
+        "Untrained": (Repairer(model=untrained, search=False), 1),
+        "`small`": (Repairer(search=False), 1),
     }
 
 
@@ -119,25 +66,25 @@ def main() -> None:
     args = parser.parse_args()
 
     model = load_model(args.model)
-    rate, excerpts = model.sample_rate, choose_excerpts(args.folder, args.excerpts, seed=0)
-    clips = [resample(excerpt.reference(), SAMPLE_RATE, rate) for excerpt in excerpts]
-    rows = {name: fill for name, fill in fills(model).items() if not any(w in name for w in args.skip)}
+    trial_of = trials(args.folder, args.excerpts, model.sample_rate)
+    chosen = {name: row for name, row in rows(model).items() if not any(word in name for word in args.skip)}
+    lengths = check_gap_lengths(args.gap_ms)
 
-    print(f"Means over {len(clips)} excerpts at {rate} Hz.\n")
+    clips = trial_of(lengths[0]).clips
+    print(f"Means over {len(clips)} excerpts at {model.sample_rate} Hz.\n")
     print_denoising(model, clips)
     print("\n| Gap | Fill | Gap SDR, dB ↑ | LSD ↓ | MOS ↑ |\n|---|---|---|---|---|")
-    for gap_ms in check_gap_lengths(args.gap_ms):
-        known, shown = known_samples(len(clips[0]), rate, gap_ms), {"Original": clips[0]}
-        for name, fill in rows.items():
-            pairs = [(clip, fill(clip * known, known)) for clip in clips]
-            sdr, distance, opinion = np.mean(
-                [(gap_sdr(*p, ~known), lsd(*p), mos(*p, rate)) for p in pairs], 0
-            )
-            print(f"| {gap_ms:g} ms | {name} | {sdr:.1f} | {distance:.3f} | {opinion:.2f} |", flush=True)
-            shown[name] = pairs[0][1]
+    for gap_ms in lengths:
+        trial, shown = trial_of(gap_ms), {"Original": clips[0]}
+        for name, (repairer, count) in chosen.items():
+            takes, wild = zip(*(trial.fills(repairer, seed) for seed in range(count)), strict=True)
+            fills = list(np.mean(takes, 0))
+            cells = gap_ms, with_blow_ups(name, sum(wild)), *trial.scores(fills)
+            print("| {:g} ms | {} | {:.1f} | {:.3f} | {:.2f} |".format(*cells), flush=True)
+            shown[name] = fills[0]
         if args.pictures:
             args.pictures.mkdir(parents=True, exist_ok=True)
-            save_spectrograms(args.pictures / f"{gap_ms:g}ms.png", shown, rate, gaps_in_seconds(known, rate))
+            save_spectrograms(args.pictures / f"{gap_ms:g}ms.png", shown, trial.rate, trial.gaps)
 
 
 if __name__ == "__main__":

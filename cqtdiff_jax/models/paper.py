@@ -22,6 +22,8 @@ from cqtdiff_jax.diffusion.edm import Sigmas, Signals
 from cqtdiff_jax.diffusion.variant import Defaults
 from cqtdiff_jax.models.parametrisation import Known, OctaveNetwork, Parametrisation, Samples, View
 
+_PAPERS_RATE = 44100
+
 
 class Paper(Parametrisation):
     """An unconditional prior. It learns nothing about damage: conditioning does that work."""
@@ -70,7 +72,8 @@ class Paper(Parametrisation):
         level = self.level(in_band[known])
         signal = in_band / (level or 1.0)
         # The sampler's own fade lies on the known samples, which we keep; this one lies inside the gap.
-        return View(signal, lambda sample: fill + (sample - signal) * level * _inner_fade(known)), known
+        fade = _inner_fade(known, self.config.sample_rate)
+        return View(signal, lambda sample: fill + (sample - signal) * level * fade), known
 
     def view_of_boxes(self, rest: Samples, intact: Known, heard: Bool[np.ndarray, " spectrum"]) -> View:
         in_band = h_post_on_host(self.config.frame, rest)
@@ -79,10 +82,10 @@ class Paper(Parametrisation):
         return View(signal, lambda sample: rest + (sample - signal) * level)
 
 
-def _inner_fade(known: Known) -> Samples:
-    """0 on known samples, rising to 1 over the first and last samples of each gap."""
-    fade = np.zeros(len(known))
+def _inner_fade(known: Known, sample_rate: int) -> Samples:
+    """0 on known samples, rising to 1 at the ends of each gap, in no more time than the paper's fade."""
+    fade, length = np.zeros(len(known)), FADE * min(sample_rate / _PAPERS_RATE, 1)
     for start, stop in find_runs(known):
         depth = np.minimum(np.arange(stop - start), np.arange(stop - start)[::-1]) + 1
-        fade[start:stop] = rise(depth / FADE)
+        fade[start:stop] = rise(depth / length)
     return fade

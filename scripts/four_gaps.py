@@ -1,0 +1,60 @@
+"""What `check_piano.py` and `compare_variants.py` share: the paper's four gaps, at a model's own rate."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from cqtdiff_jax.audio import resample
+from cqtdiff_jax.baselines.runs import find_runs
+from cqtdiff_jax.evaluation.excerpts import SAMPLE_RATE, choose_excerpts, gap_spans
+from cqtdiff_jax.evaluation.metrics import gap_sdr, lsd, mos
+from cqtdiff_jax.repair import Repairer
+
+Audio = Float[np.ndarray, " frames"]
+
+
+class Trial(NamedTuple):
+    """Undamaged excerpts, and the gaps that each of them gets."""
+
+    clips: list[Audio]
+    rate: int
+    known: Bool[np.ndarray, " frames"]
+
+    @property
+    def gaps(self) -> list[tuple[float, float]]:
+        return [(start / self.rate, stop / self.rate) for start, stop in find_runs(self.known)]
+
+    def fills(self, repairer: Repairer, seed: int = 0) -> tuple[list[Audio], int]:
+        """The repaired clips, and how many fills blew up. LPC's scores must not pass for those."""
+        jobs = [(clip * self.known, self.rate, self.gaps, seed) for clip in self.clips]
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fills = list(repairer.repair_arrays(jobs))
+        return fills, sum("LPC fill" in str(warning.message) for warning in caught)
+
+    def scores(self, fills: Sequence[Audio]) -> Float[np.ndarray, " 3"]:
+        """The means of gap SDR, LSD and MOS."""
+        pairs = zip(self.clips, fills, strict=True)
+        return np.mean([(gap_sdr(*p, ~self.known), lsd(*p), mos(*p, self.rate)) for p in pairs], 0)
+
+
+def trials(folder: Path, excerpts: int, rate: int) -> Callable[[float], Trial]:
+    """The trial for each length of gap in milliseconds. All have the same excerpts of 4.17 s."""
+    chosen = choose_excerpts(folder, excerpts, seed=0)
+    clips = [resample(excerpt.reference(), SAMPLE_RATE, rate) for excerpt in chosen]
+
+    def trial(gap_ms: float) -> Trial:
+        known = np.ones(len(clips[0]), bool)
+        for start, _ in gap_spans(gap_ms):
+            known[round(start * rate / SAMPLE_RATE) :][: round(gap_ms * rate / 1000)] = False
+        return Trial(clips, rate, known)
+
+    return trial
+
+
+def with_blow_ups(name: str, count: int) -> str:
+    return f"{name} ({count} fills blew up, and LPC took their place)" if count else name
