@@ -1,47 +1,48 @@
-"""Print a Markdown table of the samplers, conditioning methods and presets: quality against cost.
+"""Print a Markdown table of the presets, samplers and conditioning methods: quality against cost.
 
-Each excerpt is 1.5 s long, with one gap in its middle. All rows use the same excerpts and seeds.
+Each excerpt gets the paper's four gaps, once short and once long, at the model's own sample rate. All rows
+have the same excerpts and seeds.
 """
 
 import argparse
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from four_gaps import trials, with_blow_ups
 
 from cqtdiff_jax import InputError, load_model
 from cqtdiff_jax.diffusion import Variant, consistency, load_variant, sample
 from cqtdiff_jax.diffusion.conditioning import CONDITIONINGS
 from cqtdiff_jax.diffusion.samplers import SAMPLERS
 from cqtdiff_jax.diffusion.variant import PRESETS
-from cqtdiff_jax.evaluation.excerpts import LENGTH, SAMPLE_RATE, choose_excerpts
-from cqtdiff_jax.evaluation.metrics import gap_sdr, lsd, mos
 from cqtdiff_jax.models import Model
 from cqtdiff_jax.repair import Repairer
 
-SECONDS = 1.5
+SHORT_MS, LONG_MS = 50, 300
+NEEDS_A_DONOR = "similarity"  # Without one it is `guidance`.
 
 
-def variants(model: Model) -> Iterator[tuple[str, Any]]:
-    """Each row changes the model's own settings in one way."""
-    own = model.config.sampling
+def variants(model: Model, budgets: list[int]) -> Iterator[tuple[str, Variant]]:
+    """The presets; then the model's own settings with another sampler or conditioning, in each budget."""
     for preset in PRESETS:
-        yield f"preset `{preset}`", preset
-    for sampler in SAMPLERS:
-        if sampler != own.sampler:
-            yield f"`{sampler}`", {"sampler": sampler}
-    for conditioning in CONDITIONINGS:
-        if conditioning != own.conditioning:
-            yield f"`{conditioning}`", {"conditioning": conditioning}
-        if model.parametrisation.defaults.without_hints:
-            yield f"`{conditioning}`, no hints", {"conditioning": conditioning, "hints": False}
+        if preset != NEEDS_A_DONOR:
+            yield f"Preset `{preset}`", load_variant(preset, model)
+    changes = [{"sampler": name} for name in SAMPLERS]
+    changes += [
+        {"conditioning": name}
+        for name in CONDITIONINGS
+        if name not in (model.config.sampling.conditioning, NEEDS_A_DONOR)
+    ]
+    for change in changes:
+        (name,) = change.values()
+        one, two = (evaluations(load_variant(change, model, steps)) for steps in (1, 2))
+        for budget in budgets if "sampler" in change else budgets[-1:]:
+            yield f"`{name}`", load_variant(change, model, 1 + max(budget - one, 0) // (two - one))
 
 
-def evaluations(variant: Variant) -> str:
+def evaluations(variant: Variant) -> int:
     """How often the sampler calls the denoiser for one window, counted by running it."""
     calls = []
 
@@ -51,51 +52,36 @@ def evaluations(variant: Variant) -> str:
 
     with jax.disable_jit():
         sample(variant.sampler, denoiser, variant.sigmas, lambda *_: jnp.zeros((1, 1)))
-    return str(len(calls)) + ("" if variant.conditioning is consistency else " with gradient")
+    return len(calls)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="undamaged recordings")
-    parser.add_argument("--model", default="small", help="default: %(default)s")
-    parser.add_argument("--excerpts", type=int, default=6, help="default: %(default)s")
-    parser.add_argument(
-        "--gap-ms", type=int, default=200, choices=range(1, 801), metavar="MS", help="default: 200"
-    )
-    parser.add_argument(
-        "--only", nargs="+", default=[""], metavar="WORD", help="the rows with any of these words"
-    )
+    add = parser.add_argument
+    add("folder", type=Path, help="undamaged recordings")
+    add("--model", default="piano", help="default: %(default)s")
+    add("--excerpts", type=int, default=3, help="default: %(default)s")
+    add("--budgets", type=int, nargs="+", default=[12, 24], metavar="N", help="of evaluations (12 24)")
+    add("--only", nargs="+", default=[""], metavar="WORD", help="the rows with any of these words")
     args = parser.parse_args()
 
-    model, frames = load_model(args.model), round(SECONDS * SAMPLE_RATE)
-    excerpts = choose_excerpts(args.folder, args.excerpts, seed=0)
-    clips = [excerpt.reference()[(LENGTH - frames) // 2 :][:frames] for excerpt in excerpts]
-    start, stop = (frames // 2 + side * round(args.gap_ms * SAMPLE_RATE / 2000) for side in (-1, 1))
-    in_gap = (np.arange(frames) >= start) & (np.arange(frames) < stop)
-    gaps = [(start / SAMPLE_RATE, stop / SAMPLE_RATE)]
+    model = load_model(args.model)
+    short, long = map(trials(args.folder, args.excerpts, model.sample_rate), (SHORT_MS, LONG_MS))
 
-    def row(name: str, cost: str, repairer: Repairer | None) -> None:
-        jobs = [(clip * ~in_gap, SAMPLE_RATE, gaps, seed) for seed, clip in enumerate(clips)]
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            fills = [job[0] for job in jobs] if repairer is None else list(repairer.repair_arrays(jobs))
-        # A fill that blows up is replaced by LPC's, whose scores must not pass for the variant's.
-        if wild := sum("LPC fill" in str(warning.message) for warning in caught):
-            name += f" ({wild} of {len(clips)} blew up, and LPC took their place)"
-        scores = [
-            (lsd(clip, fill), gap_sdr(clip, fill, in_gap), mos(clip, fill, SAMPLE_RATE))
-            for clip, fill in zip(clips, fills, strict=True)
-        ]
-        print("| {} | {} | {:.3f} | {:.1f} | {:.2f} |".format(name, cost, *np.mean(scores, 0)), flush=True)
+    def row(name: str, cost: str, repairer: Repairer) -> None:
+        (short_fills, short_wild), (long_fills, long_wild) = short.fills(repairer), long.fills(repairer)
+        scores = short.scores(short_fills)[0], *long.scores(long_fills)[1:]
+        name = with_blow_ups(name, short_wild + long_wild)
+        print("| {} | {} | {:.1f} | {:.3f} | {:.2f} |".format(name, cost, *scores), flush=True)
 
-    print(f"Means over {len(clips)} excerpts of {SECONDS} s, each with one gap of {args.gap_ms} ms.\n")
-    print("| Fill | Network evaluations | LSD ↓ | Gap SDR, dB ↑ | MOS ↑ |\n|---|---|---|---|---|")
-    row("silence", "0", None)
+    print(f"Means over {len(short.clips)} excerpts at {model.sample_rate} Hz.\n")
+    heads = f"Gap SDR at {SHORT_MS} ms, dB ↑ | LSD at {LONG_MS} ms ↓ | MOS at {LONG_MS} ms ↑"
+    print(f"| Fill | Network evaluations | {heads} |\n|---|---|---|---|---|")
     row("Janssen", "0", Repairer(method="janssen"))
-    for name, settings in variants(model):
+    for name, variant in variants(model, args.budgets):
         if any(word in name for word in args.only):
-            variant = load_variant(settings, model)
-            row(name, evaluations(variant), Repairer(model=model, variant=variant, search=False))
+            cost = f"{evaluations(variant)}{', no gradient' if variant.conditioning is consistency else ''}"
+            row(name, cost, Repairer(model=model, variant=variant, search=False))
 
 
 if __name__ == "__main__":

@@ -164,8 +164,13 @@ def report(name: str, config: Any, target: Tpu | Gpu, devices: list[Any], keep: 
     if found.keys() != ({"all-reduce"} if name == "step" else set()):
         faults.append(f"has the collectives {sorted(found)}")
     if isinstance(target, Tpu):
-        cycles = programs.estimated_cycles(hlo)
-        print(f"  the compiler's estimate: {cycles:,} cycles, {cycles / target.gigahertz / 1e6:.1f} ms")
+        # The sampler's one evaluation is in its loops, which the text has before the entry's own work.
+        loops, _, entry = hlo.partition("\nENTRY ")
+        texts = {" for each evaluation": loops, " for each call": entry} if name == "sampler" else {"": hlo}
+        for part, text in texts.items():
+            cycles = programs.estimated_cycles(text)
+            time_taken = f"{cycles:,} cycles, {cycles / target.gigahertz / 1e6:.1f} ms"
+            print(f"  the compiler's estimate{part}: {time_taken}")
     else:
         faults += gpu_faults(hlo, has_weight_gradients=name != "sampler")
     return [f"the {name} {fault}" for fault in faults]

@@ -188,7 +188,7 @@ def edge_trials(clean: Audio, rate: int, rng: np.random.Generator) -> Iterator[t
         gaps = detect(damaged, rate, lossy=how != "resampled")
         after, coded, original = (
             np.abs(scipy.signal.sosfiltfilt(high_pass, x, axis=0))
-            for x in (inpaint(damaged, rate, gaps, method="lpc"), recoded(clean, rate, how), clean)
+            for x in (inpaint(damaged, rate, gaps, search=False), recoded(clean, rate, how), clean)
         )
         before = np.maximum(coded, original[: len(coded)])
         found = [round(time * rate) for gap in gaps for time in gap[:2]]

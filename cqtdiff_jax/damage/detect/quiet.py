@@ -43,6 +43,29 @@ _PRE_ECHO_SECONDS = 0.006  # A codec's noise may swell for this long before the 
 
 def quiet_dropouts(x: Signal, rate: int, longest: int, lossy: bool = False) -> Iterator[Span]:
     """The dropouts, which may overlap. A faded one may yet be a rest."""
+    spans = list(_near_zero(x, rate, longest, lossy))
+    yield from spans
+    if lossy:
+        cuts = [each for each in spans if each.kind == NEAR_SILENCE]
+        for span in _at_an_offset(x, rate, longest):
+            if not any(each.start < span.stop and span.start < each.stop for each in cuts):
+                yield span
+
+
+def _at_an_offset(x: Signal, rate: int, longest: int) -> Iterator[Span]:
+    """A filter against DC, as in Opus, moves a silence away from zero. Its changes are still faint."""
+    lag, context = max(rate // 1000, 8), round(0.03 * rate)
+    for start, stop, kind in _near_zero(x[lag:] - x[:-lag], rate, longest, lossy=True):
+        if kind == NEAR_SILENCE and stop - start >= _STILL_SECONDS * rate:
+            # A lull in the treble alone, over a bass that goes on, is no dropout.
+            middle = x[start + (stop - start) // 4 : stop - (stop - start) // 4]
+            bends = middle - np.linspace(middle[:lag].mean(), middle[-lag:].mean(), len(middle))
+            around = min(x[start - context : start].var(), x[stop + lag : stop + lag + context].var())
+            if decibels(around / power(bends)) > _CODED_DEPTH_DB[0]:
+                yield Span(start, stop + lag, NEAR_SILENCE)
+
+
+def _near_zero(x: Signal, rate: int, longest: int, lossy: bool) -> Iterator[Span]:
     hop = max(round(rate / _HOPS_PER_SECOND), 2)
     hops = x[: len(x) - len(x) % hop].reshape(-1, hop)
     sample = np.abs(x[::31])
@@ -51,9 +74,8 @@ def quiet_dropouts(x: Signal, rate: int, longest: int, lossy: bool = False) -> I
     # Nothing counts as quieter than dither at the signal's own resolution.
     floor = max(sample[sample > 0].min() / 2, 1e-6 * sample.max()) ** 2
     powers = np.einsum("ij,ij->i", hops, hops) / hop + floor
-    means = hops @ np.full(hop, 1 / hop)
     for scale in _SCALES:
-        for fall, rise in _dips(powers, means, scale, longest // hop):
+        for fall, rise in _dips(powers, scale, longest // hop):
             reach = min(scale.window, (rise - fall) // 2 + 1) * hop
             start = _change_point(x, (fall - _BLUR_HOPS) * hop, fall * hop + reach, floor)
             stop = _change_point(x, rise * hop - reach, (rise + _BLUR_HOPS) * hop, floor)
@@ -66,18 +88,13 @@ def quiet_dropouts(x: Signal, rate: int, longest: int, lossy: bool = False) -> I
                 yield Span(start, stop, FADED)
 
 
-def _power_inside(lull: Signal, rate: int) -> float:
-    """A filter against DC, as in Opus, leaves an offset in a silence. No bass stands still for that long."""
-    return power(lull - lull.mean() if len(lull) >= _STILL_SECONDS * rate else lull)
-
-
 def _is_empty(x: Signal, start: int, stop: int, rate: int) -> bool:
     """Whether the middle of a lull is long and deep enough to be a silence, whatever its edges are like."""
     context, quarter = round(0.03 * rate), (stop - start) // 4
     if start < context or stop + context > len(x) or stop - start < _SHORTEST_FADED_SECONDS * rate:
         return False
     around = min(x[start - context : start].var(), x[stop : stop + context].var())
-    return bool(decibels(around / _power_inside(x[start + quarter : stop - quarter], rate)) > _FADED_DEPTH_DB)
+    return bool(decibels(around / power(x[start + quarter : stop - quarter])) > _FADED_DEPTH_DB)
 
 
 def _is_cut(x: Signal, start: int, stop: int, rate: int, floor: float) -> bool:
@@ -86,7 +103,7 @@ def _is_cut(x: Signal, start: int, stop: int, rate: int, floor: float) -> bool:
     if start < context or stop + context > len(x):
         return False
     before, inside, after = x[start - context : start], x[start:stop], x[stop : stop + context]
-    depth_db = decibels(min(before.var(), after.var()) / (_power_inside(inside, rate) + floor))
+    depth_db = decibels(min(before.var(), after.var()) / (np.mean(inside**2) + floor))
     slopes = [np.mean(np.diff(part) ** 2) + floor for part in (inside, before, after)]
     empty = decibels(min(slopes[1:]) / slopes[0]) >= 35 or (depth_db >= 40 and len(inside) >= 0.012 * rate)
     edges = (before[-blur:], inside[:blur]), (after[:blur], inside[-blur:])
@@ -120,7 +137,7 @@ def _is_coded_silence(before: Signal, inside: Signal, after: Signal, rate: int, 
     if len(inside) < _CODED_SECONDS[0] * rate:
         return False
     middle = inside[len(inside) // 4 : -(len(inside) // 4)]
-    depth = min(before.var(), after.var()) / (_power_inside(middle, rate) + floor)
+    depth = min(before.var(), after.var()) / (np.mean(middle**2) + floor)
     slope_depth = min(np.diff(before).var(), np.diff(after).var()) / (np.diff(middle).var() + floor)
     return all(
         decibels(ratio) >= np.interp(len(inside) / rate, _CODED_SECONDS, needed)
@@ -139,7 +156,7 @@ def _surprise_db(x: Signal, edge: int, floor: float) -> float:
     return decibels(error[-edge:].max() / (error[:-edge].mean() + floor / 4))
 
 
-def _dips(powers: Power, means: Power, scale: _Scale, longest: int) -> Iterator[tuple[int, int]]:
+def _dips(powers: Power, scale: _Scale, longest: int) -> Iterator[tuple[int, int]]:
     """The first hop of each dip and the first after it."""
     window = scale.window
     if len(powers) < 4 * window:
@@ -158,9 +175,6 @@ def _dips(powers: Power, means: Power, scale: _Scale, longest: int) -> Iterator[
         before = _lower_quartile(smooth[max(fall - _CONTEXT_HOPS, 0) : fall - window])
         for rise in ends:
             inside, loudest = powers[fall:rise].mean(), smooth[fall : max(rise - window, fall) + 1].max()
-            if rise - fall >= _STILL_SECONDS * _HOPS_PER_SECOND:  # As in `_power_inside`.
-                offset = means[fall:rise].mean()
-                inside, loudest = inside - offset**2, loudest - offset**2
             if loudest * 10 > before:
                 break
             around = min(before, _lower_quartile(smooth[rise + 1 : rise + _CONTEXT_HOPS]))

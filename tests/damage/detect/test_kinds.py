@@ -101,7 +101,7 @@ def test_no_edge_clicks_after_a_resampler_or_codec(tmp_path, suffix):
         assert repaired[edge - 48 : edge + 48].max() < 2 * clean[edge - 48 : edge + 48].max()
 
 
-@pytest.mark.parametrize(("offset", "swell"), [(0.01, 0), (0, 200), (0.005, 130)])
+@pytest.mark.parametrize(("offset", "swell"), [(0.01, 0), (-0.06, 0), (0, 200), (0.005, 130)])
 def test_a_codecs_offset_and_pre_echo_do_not_hide_a_dropout(offset, swell):
     noise = np.random.default_rng(0).standard_normal(2000)
     audio = replaced(9000, offset * np.exp(-TIME[:2000] * 19) + 1e-4 * noise)
