@@ -25,7 +25,11 @@ def muon_for_convolutions(learning_rate: Any) -> optax.GradientTransformation:
         return jax.tree.map_with_path(axes, params)
 
     return optax.contrib.muon(
-        learning_rate, adam_b2=0.99, consistent_rms=0.2, muon_weight_dimension_numbers=matrices
+        learning_rate,
+        weight_decay=0.02,
+        adam_b2=0.99,
+        consistent_rms=0.2,
+        muon_weight_dimension_numbers=matrices,
     )
 
 
@@ -39,29 +43,30 @@ def get_config() -> ConfigDict:
     config.model.octaves = 6
     config.model.bins_per_octave = 48
     config.model.kaiser_beta = 2.5
-    config.model.widths = (16, 16, 24, 24, 32, 32)
-    config.model.layers = (1, 1, 2, 2, 2, 2)
+    config.model.widths = (16, 24, 24, 24, 32, 32)
+    config.model.layers = (1, 1, 3, 3, 3, 2)
     config.model.attention = (False,) * 6 + (True,)
     config.model.heads = 1
     config.model.embedding_size = 32
 
     sampling = config.model.sampling
-    sampling.steps, sampling.sigma_max, sampling.sigma_min = 12, 0.5, 1e-3
-    sampling.churn, sampling.xi = 5.0, 0.25
+    sampling.steps, sampling.sigma_max, sampling.sigma_min, sampling.rho = 24, 0.13, 5e-4, 3.0
+    sampling.churn, sampling.xi = 10.0, 0.6
 
-    config.steps = 1934  # Where the bundled weights stand; the loss is still falling.
+    config.steps = 28_000
     config.batch_size = 2
     config.init.fourier_scale = 1.0
-    config.noise.sigma_min, config.noise.sigma_max, config.noise.rho = 5e-4, 1.5, float("inf")
+    config.noise.sigma_min, config.noise.sigma_max, config.noise.rho = 5e-4, 1.2, float("inf")
     config.optimizer.name = "muon_for_convolutions"
-    config.optimizer.learning_rate = 5e-3
-    config.optimizer.warmup_steps = 30
-    config.ema.rate = 0.995
-    config.ema.rampup_examples = 2000
+    config.optimizer.learning_rate = 3e-3
+    config.optimizer.warmup_steps = 100
+    config.optimizer.decay = "linear"
+    config.ema.rate = 0.999
+    config.ema.rampup_examples = 4000
 
-    config.augment.reverb, config.augment.colour = 0.3, 0.5
+    config.augment.reverb, config.augment.colour, config.augment.noise_floor = 0.5, 0.5, 0.3
     config.data.speed_range = (0.85, 1.18)
     config.data.threads = 1
-    config.checkpoint.every = 250
+    config.checkpoint.every = 500
     config.evaluate.every = 0
     return config

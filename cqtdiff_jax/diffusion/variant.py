@@ -70,12 +70,17 @@ class Variant:
         return dataclasses.replace(self, **changes)
 
 
+# As good as the paper's settings on `piano`, in 24 evaluations for their 139 (docs/variants.md).
+_LEAN = Sampling(sampler="euler", steps=24, sigma_max=0.13, sigma_min=5e-4, rho=3.0, xi=0.6, hints=False)
+
 # What each preset changes in a model's own settings.
 PRESETS: dict[str, Callable[[Sampling], dict[str, Any]]] = {
     "default": lambda own: {},
-    "fast": lambda own: {"sampler": "dpmpp_2m", "churn": 0.0, "steps": (own.steps + 1) // 2},
+    # Guidance needs the churn, whose noise a multistep method amplifies.
+    "fast": lambda own: {"sampler": "euler" if own.churn else "dpmpp_2m", "steps": (own.steps + 1) // 2},
     "thorough": lambda own: {"steps": 2 * own.steps},
     "paper": lambda own: {**dataclasses.asdict(Sampling()), "hints": False},
+    "lean": lambda own: dataclasses.asdict(_LEAN),
     "similarity": lambda own: {"conditioning": "similarity"},
 }
 

@@ -95,7 +95,11 @@ def _interpolate_few(x: Signal, known: Mask, order: int) -> Signal:
         padded = np.pad(x, (margin, _SMALL_FRAME), "reflect", reflect_type="odd")
         frames = sliding_window_view(padded, _SMALL_FRAME)[hops * _SMALL_HOP]
         correlation = np.fft.irfft(np.abs(np.fft.rfft(frames * taper)) ** 2)[:, : order + 1]
-        filters = prediction.levinson(correlation, NOISE_FLOORS[0])[0]
+        correlation[:, 0] += NOISE_FLOORS[0] * correlation[:, 0] + prediction.TINY
+        # Levinson's recursion would do less arithmetic, but in many steps that each hold the GIL.
+        mirrored = np.concatenate([correlation[:, order - 1 : 0 : -1], correlation[:, :order]], 1)
+        toeplitz = sliding_window_view(mirrored, order, 1)[:, ::-1]
+        filters = np.insert(-np.linalg.solve(toeplitz, correlation[:, 1:, None])[..., 0], 0, 1, 1)
         for (start, stop), a in zip(clusters.tolist(), filters[hop_of], strict=True):
             around = slice(start - order, stop + order)
             x[around] = prediction.interpolated(x[around], np.flatnonzero(~known[around]), a)

@@ -22,7 +22,7 @@ from cqtdiff_jax.diffusion.edm import Sigmas, Signals
 from cqtdiff_jax.diffusion.variant import Defaults
 from cqtdiff_jax.models.parametrisation import Known, OctaveNetwork, Parametrisation, Samples, View
 
-_PAPERS_RATE = 44100
+_PAPERS_RATES = (22050, 44100)
 
 
 class Paper(Parametrisation):
@@ -83,8 +83,12 @@ class Paper(Parametrisation):
 
 
 def _inner_fade(known: Known, sample_rate: int) -> Samples:
-    """0 on known samples, rising to 1 at the ends of each gap, in no more time than the paper's fade."""
-    fade, length = np.zeros(len(known)), FADE * min(sample_rate / _PAPERS_RATE, 1)
+    """0 on known samples, rising to 1 at the ends of each gap.
+
+    Under the paper's rates the fade is shortened to its 2.3 ms, or Janssen's fill would cover a short gap.
+    """
+    length = FADE if sample_rate >= min(_PAPERS_RATES) else FADE * sample_rate / max(_PAPERS_RATES)
+    fade = np.zeros(len(known))
     for start, stop in find_runs(known):
         depth = np.minimum(np.arange(stop - start), np.arange(stop - start)[::-1]) + 1
         fade[start:stop] = rise(depth / length)

@@ -71,7 +71,9 @@ def test_presets_and_steps_apply_over_the_models_own_settings(tiny):
     own, fast = load_variant(None, tiny), load_variant("fast", tiny)
     assert (own.sampler, own.conditioning, own.xi, own.churn) == (heun, guidance, 0.25, 10)
     np.testing.assert_array_equal(own.sigmas, schedule(70))
-    assert (fast.sampler, len(fast.sigmas), len(load_variant("thorough", tiny).sigmas)) == (dpmpp_2m, 36, 141)
+    assert (fast.sampler, len(fast.sigmas), len(load_variant("thorough", tiny).sigmas)) == (euler, 36, 141)
+    assert fast.churn == 10 and load_variant("fast", load_model()).sampler is dpmpp_2m
+    assert len(load_variant("lean", tiny).sigmas) == 25
     np.testing.assert_array_equal(load_variant("fast", tiny, steps=7).sigmas, schedule(7))
     stretched = load_variant({"sigmas": [1, 0.01, 0]}, tiny, steps=3).sigmas
     np.testing.assert_allclose(stretched, [1, 0.1, 0.01, 0], rtol=1e-6)
@@ -103,7 +105,7 @@ def test_a_config_file_is_run_once_for_each_version(tiny, tmp_path):
 @pytest.mark.parametrize(
     ("variant", "message"),
     [
-        ("fats", r"did you mean 'fast'.*default, fast, thorough, paper, similarity, or the path"),
+        ("fats", r"did you mean 'fast'.*default, fast, thorough, paper, lean, similarity, or the path"),
         (3, "a preset's name, a config file or a dictionary"),
         ({"sampler": "huen"}, r"did you mean 'heun'.*or a function"),
         ({"conditioning": None}, "guidance, consistency, dps, pigdm"),

@@ -9,6 +9,7 @@ import soundfile
 
 from cqtdiff_jax import inpaint, load_model
 from cqtdiff_jax.audio import resample
+from cqtdiff_jax.cli.main import main
 from cqtdiff_jax.evaluation.metrics import gap_sdr
 from cqtdiff_jax.models import ModelConfig, init_model
 from cqtdiff_jax.training.config import load_config
@@ -38,12 +39,23 @@ def recording(request):
 
 
 def test_it_fills_gaps_and_untrained_weights_do_not(recording):
-    """Scored in the gaps' middles: at their edges, any model's fill fades into Janssen's."""
     time = np.arange(len(recording)) / RATE
-    middles = np.any([np.abs(time - (start + end) / 2) < 0.0125 for start, end in GAPS], axis=0)
+    missing = np.any([(start <= time) & (time < end) for start, end in GAPS], axis=0)
     piano = load_model("piano")
     trained, untrained = (
-        gap_sdr(recording, inpaint(recording, RATE, GAPS, model=model, search=False), middles)
+        gap_sdr(recording, inpaint(recording, RATE, GAPS, model=model, search=False), missing)
         for model in (piano, init_model(piano.config, jax.random.key(0)))
     )
     assert trained > max(untrained, 0) + 2
+
+
+def test_janssens_fill_is_left_only_at_the_very_edges():
+    piano, known = load_model("piano"), np.abs(np.arange(8192) - 4095.5) > 100
+    view, _ = piano.parametrisation.view_of_gaps(np.sin(np.arange(8192) / 3) * known, known, False)
+    change = view.back(view.signal + 1) - view.back(view.signal)
+    assert not change[known].any() and np.sum(change < 0.999 * change.max()) == known.sum() + 2 * 17
+
+
+def test_its_draws_are_about_as_loud_as_its_music(tmp_path):
+    assert main(["generate", "-o", str(tmp_path / "drawn.wav"), "--model", "piano"]) == 0
+    assert 0.025 < soundfile.read(tmp_path / "drawn.wav")[0].std() < 0.15

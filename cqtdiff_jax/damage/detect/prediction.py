@@ -21,6 +21,11 @@ _BLOCKS_ASIDE = 8  # On each side: they show how large the errors usually are.
 _FRAME = 2048  # Samples that share a predictor in a scan, which judges the middle half of them.
 _FRAMES_AT_ONCE = 64
 HOP = _FRAME // 2
+_TAPER = np.hanning(_FRAME)
+# For so few lags a product is quicker than an FFT. The second holds real and imaginary parts in turn.
+_DELAYS = np.fft.rfft(np.eye(ORDER + 1, _FRAME))
+_TO_LAGS = (_DELAYS.real * np.r_[1, np.full(HOP - 1, 2), 1] / _FRAME).T
+_TO_SPECTRUM = _DELAYS.view(float)
 
 
 def fit(x: Signal, usable: Mask | None = None, order: int = ORDER, floor: float = _NOISE_FLOOR) -> Filter:
@@ -53,9 +58,10 @@ def precision(a: Filter, places: Int[np.ndarray, " unknown"]) -> Float[np.ndarra
 
 def interpolated(x: Signal, places: Int[np.ndarray, " unknown"], a: Filter) -> Signal:
     """`x` with the samples at `places`, which lie at least the order from its ends, as `a` expects them."""
-    gradient = np.convolve(errors(x, a), a[::-1])
+    first = max(places[0] - len(a), 0)
+    gradient = np.convolve(errors(x[first : places[-1] + len(a)], a), a[::-1])
     result = x.copy()
-    result[places] -= np.linalg.solve(precision(a, places), gradient[places])
+    result[places] -= np.linalg.solve(precision(a, places), gradient[places - first])
     return result
 
 
@@ -97,18 +103,18 @@ def surprises(x: Signal, least: float, hops: Int[np.ndarray, " _hops"] | None = 
 
 def _frame_errors(frames: Float[np.ndarray, "frames samples"]) -> Float[np.ndarray, "frames samples"]:
     """Each frame's errors under its own predictor. The first `ORDER` of them wrap around."""
-    spectra = np.fft.rfft(frames * np.hanning(_FRAME))
-    correlation = np.fft.irfft(spectra.real**2 + spectra.imag**2)[:, : ORDER + 1]
-    return np.fft.irfft(np.fft.rfft(frames) * np.fft.rfft(levinson(correlation)[0], _FRAME))
+    spectra = np.fft.rfft(frames * _TAPER)
+    filters = levinson((spectra.real**2 + spectra.imag**2) @ _TO_LAGS)[0]
+    return np.fft.irfft(np.fft.rfft(frames) * (filters @ _TO_SPECTRUM).view(complex))
 
 
 def levinson(
-    correlation: Float[np.ndarray, "signals taps"], floor: float = _NOISE_FLOOR
+    correlation: Float[np.ndarray, "signals taps"],
 ) -> tuple[Float[np.ndarray, "signals taps"], Float[np.ndarray, " signals"]]:
     """The filter for each autocorrelation, and the power of its errors."""
     a = np.zeros(correlation.shape)
     a[:, 0] = 1
-    error = correlation[:, 0] * (1 + floor) + TINY
+    error = correlation[:, 0] * (1 + _NOISE_FLOOR) + TINY
     for order in range(1, correlation.shape[1]):
         reflection = -np.einsum("ij,ij->i", a[:, :order], correlation[:, order:0:-1]) / error
         a[:, 1 : order + 1] += reflection[:, None] * a[:, order - 1 :: -1]
