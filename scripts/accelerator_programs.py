@@ -40,7 +40,7 @@ def training_step(config: ConfigDict, devices: Sequence[Any]) -> Program:
 
 
 def guided_sampler(config: ConfigDict, devices: Sequence[Any]) -> Program:
-    """The program that `inpaint` runs for the paper's sampler: eight steps, in loops around one evaluation."""
+    """The program that `inpaint` runs for the paper's sampler: loops around one evaluation."""
     model = weightless_model(config).with_options(dtype=resolve_dtype(config.compute.dtype, devices[0]))
     paper = diffusion.load_variant("paper", model)
     chunk = jax.tree.map(np.float32, paper).replace(sigmas=np.asarray(paper.sigmas[:9], np.float32))
