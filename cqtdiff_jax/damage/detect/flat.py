@@ -76,7 +76,7 @@ def _is_clipping(x: Signal, start: int, stop: int, rate: int) -> bool:
     before, after = x[max(start - context, 0) : start], x[stop : stop + context]
     value, around = x[start], np.concatenate([before, after])
     beyond = np.count_nonzero(np.sign(value) * around > 1.001 * abs(value))
-    if value == 0 or beyond > min(np.count_nonzero(np.abs(around) == abs(value)) // 2, _STRAY_SAMPLES):
+    if value == 0 or beyond > min(int(np.sum(np.abs(around) == abs(value))) // 2, _STRAY_SAMPLES):
         return False
     fastest = max(np.abs(np.diff(side)).max(initial=0) for side in (before, after))
     return bool(max(abs(before[-1] - value), abs(after[0] - value)) <= 3 * fastest)
