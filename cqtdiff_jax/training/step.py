@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from ml_collections import ConfigDict
 
@@ -14,7 +15,7 @@ from cqtdiff_jax.accelerators import resolve_dtype
 from cqtdiff_jax.diffusion.edm import warp
 from cqtdiff_jax.models import Model
 from cqtdiff_jax.training.optimizers import Optimizer, learning_rate
-from cqtdiff_jax.training.parallel import AXIS, Pmapped
+from cqtdiff_jax.training.parallel import AXIS, Pmapped, all_devices
 
 SIGMA_BINS = 6
 
@@ -88,8 +89,10 @@ def make_train_step(model: Model, config: ConfigDict, devices: Sequence[Any] | N
     `batch` and `places` lead with the axes [devices, passes, examples]. `model`'s weights are not used.
     """
     dtype = resolve_dtype(config.compute.dtype, devices[0] if devices else None)
+    devices = devices or all_devices()
     model = model.with_options(dtype=dtype, remat=config.compute.remat)
     optimizer = Optimizer(config, model.params)
+    on_cpu_hosts = any(device.platform == "cpu" and device.process_index for device in devices)
 
     def loss_of(params: PyTree, step: Array, batch: Batch, places: Array) -> tuple[Array, Array]:
         """These examples' part of the mean loss, and their summed losses and counts in each bin of σ."""
@@ -106,7 +109,8 @@ def make_train_step(model: Model, config: ConfigDict, devices: Sequence[Any] | N
         def one_pass(inputs: tuple[Batch, Array]) -> tuple[PyTree, Array]:
             return jax.grad(loss_of, has_aux=True)(state.params, state.step, *inputs)
 
-        grads, (losses, examples) = jax.lax.psum(_sum_over_passes(one_pass, (batch, places)), AXIS)
+        sums = _sum_over_passes(one_pass, (batch, places))
+        grads, (losses, examples) = _sum_over_devices(sums, as_one_array=on_cpu_hosts)
         loss, grad_norm = losses.sum() / config.batch_size, optax.tree.norm(grads)
         finite = jnp.isfinite(loss) & jnp.isfinite(grad_norm)
 
@@ -132,6 +136,14 @@ def make_train_step(model: Model, config: ConfigDict, devices: Sequence[Any] | N
         return optax.tree.where(finite, taken, skipped)._replace(step=state.step + 1), loss
 
     return Pmapped(train_step, devices, donate=True)
+
+
+def _sum_over_devices(tree: PyTree, as_one_array: bool) -> PyTree:
+    """Between CPU hosts, each array is a round trip of its own, and a network has hundreds."""
+    if not as_one_array:
+        return jax.lax.psum(tree, AXIS)
+    flat, unravel = ravel_pytree(tree)
+    return unravel(jax.lax.psum(flat, AXIS))
 
 
 def _sum_over_passes(function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
