@@ -1,9 +1,19 @@
 """Identities that steer XLA, whose CPU back end ignores `optimization_barrier`."""
 
+from collections.abc import Callable
+
 import jax
 from jax import Array, lax
 
 from cqtdiff_jax.network.tuned.twins import twin_of
+
+
+def _both_ways(identity: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """`identity`, which is then applied to the gradient too."""
+    once = jax.jit(identity)
+    both = jax.custom_vjp(lambda x: once(x))
+    both.defvjp(lambda x: (once(x), None), lambda _, dx: (once(dx),))
+    return both
 
 
 @twin_of(lambda x: x)
@@ -13,16 +23,12 @@ def computed_once(x: Array) -> Array:
     XLA's CPU back end copies cheap arithmetic into every reader, so along a chain of residual layers each
     one would add up all the layers before it again. It never copies a division.
     """
-    return _fenced_both_ways(x)
+    return _fence(x)
 
 
-@jax.jit
+@_both_ways
 def _fence(x: Array) -> Array:
     return lax.platform_dependent(x, cpu=lambda x: x / (1 + 0 * x), default=lambda x: x)
-
-
-_fenced_both_ways = jax.custom_vjp(lambda x: _fence(x))
-_fenced_both_ways.defvjp(lambda x: (_fence(x), None), lambda _, dx: (_fence(dx),))
 
 
 @twin_of(lambda x: x)
@@ -31,16 +37,12 @@ def in_own_layout(x: Array) -> Array:
 
     Splitting attention's heads would otherwise transpose its kernel, which is far larger than its input.
     """
-    return _barred_both_ways(x)
+    return _bar(x)
 
 
-@jax.jit
+@_both_ways
 def _bar(x: Array) -> Array:
     return lax.platform_dependent(x, tpu=lax.optimization_barrier, default=lambda x: x)
-
-
-_barred_both_ways = jax.custom_vjp(lambda x: _bar(x))
-_barred_both_ways.defvjp(lambda x: (_bar(x), None), lambda _, dx: (_bar(dx),))
 
 
 @jax.jit
