@@ -39,6 +39,10 @@ _SHORTEST_FADED_SECONDS = 0.004
 _FADED_DEPTH_DB = 35
 _STILL_SECONDS = 0.005
 _PRE_ECHO_SECONDS = 0.006  # A codec's noise may swell for this long before the sound returns.
+_AROUND_SECONDS = 0.03  # the sound on each side that a lull is compared with
+_SILENT_DB, _SILENT_SECONDS = 40, 0.012  # No waveform has a lull this deep and this long by chance.
+_SHARP_EDGE_DB = 20
+_FULL_EDGE_DB = -15  # An edge that is further under the sound around it is the end of a fade.
 
 
 def quiet_dropouts(x: Signal, rate: int, longest: int, lossy: bool = False) -> Iterator[Span]:
@@ -54,7 +58,7 @@ def quiet_dropouts(x: Signal, rate: int, longest: int, lossy: bool = False) -> I
 
 def _at_an_offset(x: Signal, rate: int, longest: int) -> Iterator[Span]:
     """A filter against DC, as in Opus, moves a silence away from zero. Its changes are still faint."""
-    lag, context = max(rate // 1000, 8), round(0.03 * rate)
+    lag, context = _edge_length(rate), round(_AROUND_SECONDS * rate)
     for start, stop, kind in _near_zero(x[lag:] - x[:-lag], rate, longest, lossy=True):
         if kind == NEAR_SILENCE and stop - start >= _STILL_SECONDS * rate:
             # A lull in the treble alone, over a bass that goes on, is no dropout.
@@ -88,9 +92,14 @@ def _near_zero(x: Signal, rate: int, longest: int, lossy: bool) -> Iterator[Span
                 yield Span(start, stop, FADED)
 
 
+def _edge_length(rate: int) -> int:
+    """A millisecond, or enough samples to have a power."""
+    return max(rate // 1000, 8)
+
+
 def _is_empty(x: Signal, start: int, stop: int, rate: int) -> bool:
     """Whether the middle of a lull is long and deep enough to be a silence, whatever its edges are like."""
-    context, quarter = round(0.03 * rate), (stop - start) // 4
+    context, quarter = round(_AROUND_SECONDS * rate), (stop - start) // 4
     if start < context or stop + context > len(x) or stop - start < _SHORTEST_FADED_SECONDS * rate:
         return False
     around = min(x[start - context : start].var(), x[stop : stop + context].var())
@@ -99,16 +108,17 @@ def _is_empty(x: Signal, start: int, stop: int, rate: int) -> bool:
 
 def _is_cut(x: Signal, start: int, stop: int, rate: int, floor: float) -> bool:
     """Whether a lull is emptier than chance allows, or the signal breaks off at both of its edges."""
-    context, blur = max(round(0.03 * rate), 8 * _PREDICTOR_ORDER), max(rate // 1000, 8)
+    context, blur = max(round(_AROUND_SECONDS * rate), 8 * _PREDICTOR_ORDER), _edge_length(rate)
     if start < context or stop + context > len(x):
         return False
     before, inside, after = x[start - context : start], x[start:stop], x[stop : stop + context]
     depth_db = decibels(min(before.var(), after.var()) / (np.mean(inside**2) + floor))
     slopes = [np.mean(np.diff(part) ** 2) + floor for part in (inside, before, after)]
-    empty = decibels(min(slopes[1:]) / slopes[0]) >= 35 or (depth_db >= 40 and len(inside) >= 0.012 * rate)
+    silent = depth_db >= _SILENT_DB and len(inside) >= _SILENT_SECONDS * rate
+    empty = silent or decibels(min(slopes[1:]) / slopes[0]) >= 35
     edges = (before[-blur:], inside[:blur]), (after[:blur], inside[-blur:])
     sharpness_db = min(decibels(np.mean(loud**2) / (np.mean(quiet**2) + floor)) for loud, quiet in edges)
-    if sharpness_db >= 20 and (empty or _is_coded_silence(before, inside, after, rate, floor)):
+    if sharpness_db >= _SHARP_EDGE_DB and (empty or _is_coded_silence(before, inside, after, rate, floor)):
         return True
     if sharpness_db < 12 and len(inside) >= 0.01 * rate:  # In a synthetic note, even a ramp is a surprise.
         return False
@@ -119,16 +129,16 @@ def _is_cut(x: Signal, start: int, stop: int, rate: int, floor: float) -> bool:
 
 def _is_cut_with_pre_echo(x: Signal, start: int, stop: int, rate: int, floor: float) -> bool:
     """Whether the signal breaks off into a deep silence, and is back as soon as a codec's blur allows."""
-    context, blur, quarter = round(0.03 * rate), max(rate // 1000, 8), (stop - start) // 4
-    if start < context or stop + context > len(x) or stop - start < 0.012 * rate:
+    context, blur, quarter = round(_AROUND_SECONDS * rate), _edge_length(rate), (stop - start) // 4
+    if start < context or stop + context > len(x) or stop - start < _SILENT_SECONDS * rate:
         return False
     before, after = x[start - context : start], x[stop : stop + context]
     middle = x[start + quarter : stop - quarter].var() + floor
     return (
-        decibels(min(before.var(), after.var()) / middle) >= 40
-        and decibels(power(before[-blur:]) / (power(x[start : start + blur]) + floor)) >= 20
-        and decibels(power(before[-blur:]) / power(before)) >= -15
-        and decibels(power(after[: round(_PRE_ECHO_SECONDS * rate)]) / power(after)) >= -15
+        decibels(min(before.var(), after.var()) / middle) >= _SILENT_DB
+        and decibels(power(before[-blur:]) / (power(x[start : start + blur]) + floor)) >= _SHARP_EDGE_DB
+        and decibels(power(before[-blur:]) / power(before)) >= _FULL_EDGE_DB
+        and decibels(power(after[: round(_PRE_ECHO_SECONDS * rate)]) / power(after)) >= _FULL_EDGE_DB
     )
 
 
