@@ -6,6 +6,7 @@ The fills are those of `inpaint` without its search for donors.
 """
 
 import argparse
+import functools
 from pathlib import Path
 
 import jax
@@ -25,13 +26,14 @@ TAKES = 8
 
 def rows(model: Model) -> dict[str, tuple[Repairer, int]]:
     """Each with the number of takes whose mean is scored."""
-    untrained = init_model(model.config, jax.random.key(0))
+    untrained, guided = init_model(model.config, jax.random.key(0)), Repairer(model=model, search=False)
+    unguided = Repairer(model=model, variant={"conditioning": "consistency"}, search=False)
     return {
         "LPC": (Repairer(method="lpc"), 1),
         "Janssen": (Repairer(method="janssen"), 1),
-        "The model": (Repairer(model=model, search=False), 1),
-        "With consistency alone": (Repairer(model=model, variant={"xi": 0.0}, search=False), 1),
-        f"The mean of {TAKES} takes": (Repairer(model=model, search=False), TAKES),
+        "The model": (guided, 1),
+        "With consistency alone": (unguided, 1),
+        f"The mean of {TAKES} takes": (guided, TAKES),
         "Untrained": (Repairer(model=untrained, search=False), 1),
         "`small`": (Repairer(search=False), 1),
     }
@@ -76,8 +78,9 @@ def main() -> None:
     print("\n| Gap | Fill | Gap SDR, dB ↑ | LSD ↓ | MOS ↑ |\n|---|---|---|---|---|")
     for gap_ms in lengths:
         trial, shown = trial_of(gap_ms), {"Original": clips[0]}
+        take = functools.cache(trial.fills)
         for name, (repairer, count) in chosen.items():
-            takes, wild = zip(*(trial.fills(repairer, seed) for seed in range(count)), strict=True)
+            takes, wild = zip(*(take(repairer, seed) for seed in range(count)), strict=True)
             fills = list(np.mean(takes, 0))
             cells = gap_ms, with_blow_ups(name, sum(wild)), *trial.scores(fills)
             print("| {:g} ms | {} | {:.1f} | {:.3f} | {:.2f} |".format(*cells), flush=True)
