@@ -50,13 +50,13 @@ def get_config() -> ConfigDict:
     config.model.embedding_size = 32
 
     sampling = config.model.sampling
-    sampling.steps, sampling.sigma_max, sampling.sigma_min, sampling.rho = 24, 0.13, 5e-4, 3.0
-    sampling.churn, sampling.xi = 10.0, 0.6
+    sampling.steps, sampling.sigma_max, sampling.sigma_min, sampling.rho = 50, 0.22, 3e-4, 5.0
+    sampling.churn, sampling.xi = 20.0, 0.4
 
-    config.steps = 28_000
+    config.steps = 140_000
     config.batch_size = 2
     config.init.fourier_scale = 1.0
-    config.noise.sigma_min, config.noise.sigma_max, config.noise.rho = 5e-4, 1.2, float("inf")
+    config.noise.sigma_min, config.noise.sigma_max, config.noise.rho = 5e-5, 1.2, float("inf")
     config.optimizer.name = "muon_for_convolutions"
     config.optimizer.learning_rate = 3e-3
     config.optimizer.warmup_steps = 100

@@ -12,9 +12,11 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from four_gaps import Audio, trials, with_blow_ups
+from four_gaps import Audio, Trial, trials, with_blow_ups
 
 from cqtdiff_jax import InputError, load_model
+from cqtdiff_jax.baselines.noise import missing_noise
+from cqtdiff_jax.baselines.runs import find_runs
 from cqtdiff_jax.cqt.transform import h_post_on_host
 from cqtdiff_jax.evaluation.excerpts import check_gap_lengths
 from cqtdiff_jax.models import Model, init_model
@@ -22,6 +24,8 @@ from cqtdiff_jax.plots import save_spectrograms
 from cqtdiff_jax.repair import Repairer
 
 TAKES = 8
+# In short gaps one draw's SDR scatters widely, so these rows also get its mean and standard deviation.
+SCATTERED, LONGEST_SHORT_MS = ("The model", "With consistency alone"), 50
 
 
 def rows(model: Model) -> dict[str, tuple[Repairer, int]]:
@@ -37,6 +41,20 @@ def rows(model: Model) -> dict[str, tuple[Repairer, int]]:
         "Untrained": (Repairer(model=untrained, search=False), 1),
         "`small`": (Repairer(search=False), 1),
     }
+
+
+def with_noise(trial: Trial, fill: Audio) -> Audio:
+    """A classical fill and the noise that it lacks. Its scores show what a fill pays for being a draw."""
+    noisy = fill.copy()
+    for start, stop in find_runs(trial.known):
+        noisy[start:stop] += missing_noise(fill, trial.known, start, stop, trial.rate, seed=start)
+    return noisy
+
+
+def print_scores(trial: Trial, gap_ms: float, name: str, fills: list[Audio]) -> None:
+    print(
+        "| {:g} ms | {} | {:.1f} | {:.3f} | {:.2f} |".format(gap_ms, name, *trial.scores(fills)), flush=True
+    )
 
 
 def print_denoising(model: Model, clips: list[Audio]) -> None:
@@ -82,9 +100,16 @@ def main() -> None:
         for name, (repairer, count) in chosen.items():
             takes, wild = zip(*(take(repairer, seed) for seed in range(count)), strict=True)
             fills = list(np.mean(takes, 0))
-            cells = gap_ms, with_blow_ups(name, sum(wild)), *trial.scores(fills)
-            print("| {:g} ms | {} | {:.1f} | {:.3f} | {:.2f} |".format(*cells), flush=True)
+            print_scores(trial, gap_ms, with_blow_ups(name, sum(wild)), fills)
+            if name == "LPC":
+                print_scores(trial, gap_ms, "LPC with noise", [with_noise(trial, fill) for fill in fills])
             shown[name] = fills[0]
+        for name in SCATTERED if gap_ms <= LONGEST_SHORT_MS else []:
+            if name in chosen:
+                takes, wild = zip(*(take(chosen[name][0], seed) for seed in range(TAKES)), strict=True)
+                sdr = [trial.scores(fills)[0] for fills in takes]
+                cells = gap_ms, with_blow_ups(name, sum(wild)), TAKES, np.mean(sdr), np.std(sdr, ddof=1)
+                print("| {:g} ms | {}, over {} seeds | {:.2f} ± {:.2f} | | |".format(*cells), flush=True)
         if args.pictures:
             args.pictures.mkdir(parents=True, exist_ok=True)
             save_spectrograms(args.pictures / f"{gap_ms:g}ms.png", shown, trial.rate, trial.gaps)

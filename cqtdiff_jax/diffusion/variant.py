@@ -70,8 +70,8 @@ class Variant:
         return dataclasses.replace(self, **changes)
 
 
-# As good as the paper's settings on `piano`, in 24 evaluations for their 139 (docs/variants.md).
-_LEAN = Sampling(sampler="euler", steps=24, sigma_max=0.13, sigma_min=5e-4, rho=3.0, xi=0.6, hints=False)
+# The gap SDR and MOS of the paper's settings on `piano`, in 24 evaluations for their 139 (docs/variants.md).
+_LEAN = Sampling(sampler="euler", steps=24, sigma_max=0.18, sigma_min=4e-4, rho=4.0, xi=0.55, hints=False)
 
 # What each preset changes in a model's own settings.
 PRESETS: dict[str, Callable[[Sampling], dict[str, Any]]] = {

@@ -16,7 +16,7 @@ if __name__ == "__main__":
     audio = audio[2 * rate : round(3.5 * rate)]
 
     # The takes differ in their seed alone, and share batches and one compile.
-    takes = Repairer(model="piano", search=False).repair_arrays(
+    takes = Repairer(model="piano", variant="lean", search=False).repair_arrays(
         (audio, rate, GAPS, seed) for seed in range(3)
     )
     versions = {"Original": audio} | {f"Seed {seed}": take for seed, take in enumerate(takes)}

@@ -43,7 +43,11 @@ def test_it_fills_gaps_and_untrained_weights_do_not(recording, request):
     missing = np.any([(start <= time) & (time < end) for start, end in GAPS], axis=0)
     piano = load_model("piano")
     trained, untrained = (
-        gap_sdr(recording, inpaint(recording, RATE, GAPS, model=model, search=False), missing)
+        gap_sdr(
+            recording,
+            inpaint(recording, RATE, GAPS, model=model, variant={"steps": 24}, search=False),
+            missing,
+        )
         for model in (piano, init_model(piano.config, jax.random.key(0)))
     )
     # Silence scores 0 dB. The model has never heard an orchestra.
@@ -58,5 +62,6 @@ def test_janssens_fill_is_left_only_at_the_very_edges():
 
 
 def test_its_draws_are_about_as_loud_as_its_music(tmp_path):
-    assert main(["generate", "-o", str(tmp_path / "drawn.wav"), "--model", "piano", "--takes", "5"]) == 0
+    flags = ["--model", "piano", "--takes", "5", "--steps", "24"]
+    assert main(["generate", "-o", str(tmp_path / "drawn.wav"), *flags]) == 0
     assert 0.025 < np.median([soundfile.read(path)[0].std() for path in tmp_path.glob("*.wav")]) < 0.15
