@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from cqtdiff_jax.repair import Gap, Repairer
 
 
-def add_file_arguments(parser: argparse.ArgumentParser) -> None:
+def add_file_arguments(parser: argparse.ArgumentParser, default_output: str = "") -> None:
+    """`default_output` describes where a single file goes without -o. If it is empty, -o is required."""
     parser.add_argument(
         "inputs",
         nargs="+",
@@ -30,9 +31,10 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o",
         "--output",
-        required=True,
+        required=not default_output,
         metavar="OUT",
-        help="a file, a folder for several inputs, or - for standard output",
+        help="a file, a folder for several inputs, or - for standard output"
+        + (f" (default for one file: {default_output})" if default_output else ""),
     )
     add_track_argument(parser)
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_file_arguments(parser)
+    add_file_arguments(parser, default_output="NAME.repaired.EXT, beside it")
     add = add_gap_arguments(parser).add_argument
     add("--close", action="store_true", help="take out inserted silence, whose sides join; do not fill it")
     add("--project", type=Path, metavar="FILE", help="replay the gaps and takes of a `cqtdiff edit` project")
@@ -102,7 +102,7 @@ def run(args: argparse.Namespace) -> int:
     from cqtdiff_jax.files.outputs import Layout
 
     protected = [Path(path) for path in (args.gaps, args.project, *args.references) if path]
-    layout = Layout(args.inputs, args.output, protected)
+    layout = Layout(args.inputs, _beside(args.inputs) if args.output is None else args.output, protected)
     repairer, gaps_for = repairer_from(args), _gaps_from(args, layout.files)
     if args.project:
         from cqtdiff_jax.files.projects.replay import replay_of
@@ -113,6 +113,15 @@ def run(args: argparse.Namespace) -> int:
         repairer = replay = replay_of(args.project, layout.files, repairer)
         gaps_for, args.track = replay.gaps_for, [replay.track]
     return run_batch(args, layout, repairer, gaps_for, _describe)
+
+
+def _beside(inputs: Sequence[str]) -> str:
+    from cqtdiff_jax.files.pipes import PIPE
+
+    path = Path(inputs[0])
+    if len(inputs) > 1 or inputs[0] == PIPE or path.is_dir():
+        raise InputError("several files, a folder and standard input need -o OUT to say where to write")
+    return str(path.with_stem(f"{path.stem}.repaired"))
 
 
 def _gaps_from(args: argparse.Namespace, files: Sequence[Path]) -> Callable[[Path], Sequence["Gap"]] | None:
