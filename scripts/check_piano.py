@@ -7,6 +7,7 @@ The fills are those of `inpaint` without its search for donors.
 
 import argparse
 import functools
+from collections.abc import Sequence
 from pathlib import Path
 
 import jax
@@ -57,6 +58,12 @@ def print_scores(trial: Trial, gap_ms: float, name: str, fills: list[Audio]) -> 
     )
 
 
+def print_scatter(trial: Trial, gap_ms: float, name: str, takes: Sequence[list[Audio]]) -> None:
+    sdr = [trial.sdr(fills) for fills in takes]
+    cell = f"{np.mean(sdr):.2f} ± {np.std(sdr, ddof=1):.2f}"
+    print(f"| {gap_ms:g} ms | {name}, over {len(takes)} seeds | {cell} | | |", flush=True)
+
+
 def print_denoising(model: Model, clips: list[Audio]) -> None:
     """The network beside the best linear denoiser: the Wiener filter for these windows' mean spectrum."""
     starts = range(0, len(clips[0]) - model.length, model.length)
@@ -104,12 +111,10 @@ def main() -> None:
             if name == "LPC":
                 print_scores(trial, gap_ms, "LPC with noise", [with_noise(trial, fill) for fill in fills])
             shown[name] = fills[0]
-        for name in SCATTERED if gap_ms <= LONGEST_SHORT_MS else []:
-            if name in chosen:
+        for name in SCATTERED:
+            if name in chosen and gap_ms <= LONGEST_SHORT_MS:
                 takes, wild = zip(*(take(chosen[name][0], seed) for seed in range(TAKES)), strict=True)
-                sdr = [trial.scores(fills)[0] for fills in takes]
-                cells = gap_ms, with_blow_ups(name, sum(wild)), TAKES, np.mean(sdr), np.std(sdr, ddof=1)
-                print("| {:g} ms | {}, over {} seeds | {:.2f} ± {:.2f} | | |".format(*cells), flush=True)
+                print_scatter(trial, gap_ms, with_blow_ups(name, sum(wild)), takes)
         if args.pictures:
             args.pictures.mkdir(parents=True, exist_ok=True)
             save_spectrograms(args.pictures / f"{gap_ms:g}ms.png", shown, trial.rate, trial.gaps)

@@ -36,10 +36,14 @@ class Trial(NamedTuple):
             fills = list(repairer.repair_arrays(jobs))
         return fills, sum("LPC fill" in str(warning.message) for warning in caught)
 
+    def sdr(self, fills: Sequence[Audio]) -> float:
+        """The mean gap SDR."""
+        return float(np.mean([gap_sdr(*pair, ~self.known) for pair in zip(self.clips, fills, strict=True)]))
+
     def scores(self, fills: Sequence[Audio]) -> Float[np.ndarray, " 3"]:
         """The means of gap SDR, LSD and MOS."""
         pairs = zip(self.clips, fills, strict=True)
-        return np.mean([(gap_sdr(*p, ~self.known), lsd(*p), mos(*p, self.rate)) for p in pairs], 0)
+        return np.array([self.sdr(fills), *np.mean([(lsd(*p), mos(*p, self.rate)) for p in pairs], 0)])
 
 
 def trials(folder: Path, excerpts: int, rate: int) -> Callable[[float], Trial]:
