@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_file_arguments(parser, default_output="NAME.repaired.EXT, beside it")
+    add_file_arguments(parser, default_output="NAME.repaired.wav, or IN's format if lossless")
     add = add_gap_arguments(parser).add_argument
     add("--close", action="store_true", help="take out inserted silence, whose sides join; do not fill it")
     add("--project", type=Path, metavar="FILE", help="replay the gaps and takes of a `cqtdiff edit` project")
@@ -116,12 +116,15 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _beside(inputs: Sequence[str]) -> str:
+    from cqtdiff_jax.audio import open_audio
+    from cqtdiff_jax.files.outputs import default_output
     from cqtdiff_jax.files.pipes import PIPE
 
     path = Path(inputs[0])
     if len(inputs) > 1 or inputs[0] == PIPE or path.is_dir():
         raise InputError("several files, a folder and standard input need -o OUT to say where to write")
-    return str(path.with_stem(f"{path.stem}.repaired"))
+    with open_audio(path) as recording:
+        return str(default_output(recording))
 
 
 def _gaps_from(args: argparse.Namespace, files: Sequence[Path]) -> Callable[[Path], Sequence["Gap"]] | None:

@@ -4,12 +4,12 @@ import os
 from pathlib import Path
 
 from cqtdiff_jax.atomic import refuse_existing
-from cqtdiff_jax.audio import Recording, check_output, output_suffix
+from cqtdiff_jax.audio import Recording, check_output
 from cqtdiff_jax.editor.document import Document
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.files.batch import Batch, Options
 from cqtdiff_jax.files.ledger import stamp
-from cqtdiff_jax.files.outputs import Layout
+from cqtdiff_jax.files.outputs import Layout, default_output
 from cqtdiff_jax.files.pipes import PIPE
 from cqtdiff_jax.files.projects.replay import Make, Replay, digest_of_choices
 from cqtdiff_jax.files.report import Outcome
@@ -19,8 +19,7 @@ def output_path(recording: Recording, given: str | None, protected: list[Path]) 
     """Where Save will write. A name that could never be written is refused now, and not after the work."""
     if given == PIPE:
         raise InputError("the editor cannot save to standard output; give -o a file's name")
-    default = recording.path.with_name(f"{recording.path.stem}.repaired{output_suffix(recording)}")
-    layout = Layout([recording.path], default if given is None else given, protected)
+    layout = Layout([recording.path], default_output(recording) if given is None else given, protected)
     path = layout.output_for(recording, 0)
     layout.claim(path, recording.path)
     refuse_existing(path, overwrite=True)

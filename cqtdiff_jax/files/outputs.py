@@ -11,6 +11,11 @@ from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.files.pipes import PIPE, Pipes
 
 
+def default_output(recording: Recording) -> Path:
+    """Where a recording's repair goes if no output is named: beside it, in a format that loses nothing."""
+    return recording.path.with_name(f"{recording.path.stem}.repaired{output_suffix(recording)}")
+
+
 class Layout:
     """Maps files and folders to `output`: one file to a file, and anything more to a folder.
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import soundfile
 
+from cqtdiff_jax.audio import read_audio
 from cqtdiff_jax.cli.main import main
 
 FLAGS = ["--method", "lpc", "--gap", "0.5", "0.51"]
@@ -24,6 +25,13 @@ def test_one_file_is_written_beside_itself():
     assert main(["inpaint", "tapes/take.1.wav", *FLAGS]) == 0
     np.testing.assert_allclose(soundfile.read("tapes/take.1.repaired.wav")[0], TONE, atol=0.01)
     assert Path("tapes/take.1.wav").read_bytes() == before
+
+
+def test_a_lossy_file_loses_nothing_more():
+    soundfile.write("take.mp3", TONE, 8000)
+    assert main(["inpaint", "take.mp3", *FLAGS]) == 0
+    (before, _), (after, _) = read_audio("take.mp3"), read_audio("take.repaired.wav")
+    np.testing.assert_array_equal(after[:4000], before[:4000])
 
 
 def test_a_file_of_that_name_is_kept(capsys):
