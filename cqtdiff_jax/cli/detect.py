@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from cqtdiff_jax.cli.files import add_track_argument, each_track
-from cqtdiff_jax.damage.kinds import FINDABLE, parse_find
+from cqtdiff_jax.damage.kinds import FINDABLE, MAX_SENSITIVITY, SENSITIVITY, check_sensitivity, parse_find
 from cqtdiff_jax.errors import InputError
 
 
@@ -34,6 +34,13 @@ def add_find_argument(parser: "argparse._ActionsContainer") -> None:
         metavar="KINDS",
         help=f"also search for {', '.join(FINDABLE)} or all, as in --find clicks,splices",
     )
+    parser.add_argument(
+        "--sensitivity",
+        type=float,
+        default=SENSITIVITY,
+        metavar="N",
+        help=f"for clicks, from 0 to {MAX_SENSITIVITY:g}; higher finds more (default: {SENSITIVITY:g})",
+    )
 
 
 def count_kinds(labels: Iterable[str], other: str) -> str:
@@ -49,13 +56,14 @@ def run(args: argparse.Namespace) -> None:
     from cqtdiff_jax.damage.lists.reading import format_labels
 
     find, output = parse_find(args.find), None if str(args.output) == "-" else args.output
+    sensitivity = check_sensitivity(args.sensitivity, find)
     if output:
         if os.path.exists(output) and os.path.exists(args.input) and output.samefile(args.input):
             raise InputError(f"{output} is the input; choose another name for the labels")
         refuse_existing(output, args.overwrite)
     labels, counts = "", []
     for name, recording in each_track(args.input, args.track):
-        gaps = detect_gaps(recording, find=find, show_progress=True)
+        gaps = detect_gaps(recording, find=find, sensitivity=sensitivity, show_progress=True)
         found = count_kinds((gap.label for gap in gaps), "dropout") or "no " + ", ".join(["dropouts", *find])
         counts.append(f"{name}: {found} found")
         if recording.tracks > 1 and gaps:

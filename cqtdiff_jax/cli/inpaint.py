@@ -94,7 +94,7 @@ def repairer_from(args: argparse.Namespace) -> "Repairer":
     from cqtdiff_jax.repair import Repairer
 
     names = ("method", "model", "variant", "steps", "dtype", "batch_size", "search", "references")
-    finding = {name: getattr(args, name) for name in ("find", "close") if name in args}
+    finding = {name: getattr(args, name) for name in ("find", "sensitivity", "close") if name in args}
     return Repairer(**{name: getattr(args, name) for name in names}, **finding)
 
 

@@ -1,5 +1,6 @@
 """The kinds of damage, as labels and reports name them, and those that are searched for only on request."""
 
+import numbers
 from collections.abc import Iterable
 
 from cqtdiff_jax.errors import InputError
@@ -24,6 +25,9 @@ FINDABLE = {"clicks": CLICK, "repeats": REPEAT, "splices": SPLICE, "dips": DIP}
 
 Find = str | Iterable[str] | None
 
+SENSITIVITY, MAX_SENSITIVITY = 5.0, 10.0
+"""The default sensitivity of the search for clicks, and the highest. The lowest is 0."""
+
 
 def parse_find(find: Find) -> tuple[str, ...]:
     """Names from `FINDABLE`, in its order, from a list of them, a string with commas, or "all"."""
@@ -40,3 +44,17 @@ def parse_find(find: Find) -> tuple[str, ...]:
                 )
             chosen |= {name, name + "s"}
     return tuple(name for name in FINDABLE if chosen & {name, "all"})
+
+
+def check_sensitivity(sensitivity: object, find: Find) -> float:
+    """The sensitivity as a float, if it is in range and `find` gives it something to act on."""
+    if not isinstance(sensitivity, numbers.Real) or not 0 <= float(sensitivity) <= MAX_SENSITIVITY:
+        raise InputError(
+            f"the sensitivity must be a number from 0 to {MAX_SENSITIVITY:g}, not {sensitivity!r:.40}; "
+            f"the default is {SENSITIVITY:g}, and a higher one finds fainter clicks"
+        )
+    if sensitivity != SENSITIVITY and "clicks" not in parse_find(find):
+        raise InputError(
+            "the sensitivity is that of the search for clicks; add --find clicks, or leave it out"
+        )
+    return float(sensitivity)

@@ -14,7 +14,7 @@ from cqtdiff_jax.audio.sources import Source, holes_of
 from cqtdiff_jax.damage.boxes import Box
 from cqtdiff_jax.damage.detect.dropouts import detect_gaps
 from cqtdiff_jax.damage.gaps import MAX_GAP_SECONDS, Gap
-from cqtdiff_jax.damage.kinds import FINDABLE, KINDS, Find, parse_find
+from cqtdiff_jax.damage.kinds import FINDABLE, KINDS, SENSITIVITY, Find, parse_find
 from cqtdiff_jax.damage.runs import Runs, merge_runs, runs_within
 from cqtdiff_jax.errors import InputError
 
@@ -50,19 +50,23 @@ class Damage:
         return known
 
 
-def locate_damage(source: Source, gaps: Iterable[Sequence[Any]] | None, find: Find = None) -> Damage:
+def locate_damage(
+    source: Source, gaps: Iterable[Sequence[Any]] | None, find: Find = None, sensitivity: float = SENSITIVITY
+) -> Damage:
     """Check a recording and its gaps against each other and the limits. With None for gaps, detect them.
 
     The kinds that `find` names are searched for in either case.
     """
     _check_layout(source)
     if gaps is None:
-        gaps, find = detect_gaps(source, find=find), None
+        gaps, find = detect_gaps(source, find=find, sensitivity=sensitivity), None
     if isinstance(gaps, str | bytes) or not isinstance(gaps, Iterable):
         raise InputError(f"gaps must be a list of (start, end) pairs in seconds, not {gaps!r:.60}")
     gaps = list(gaps)
     if wanted := [FINDABLE[name] for name in parse_find(find)]:
-        gaps += [gap for gap in detect_gaps(source, find=find) if gap.label in wanted]
+        gaps += [
+            gap for gap in detect_gaps(source, find=find, sensitivity=sensitivity) if gap.label in wanted
+        ]
     if len(gaps) > MAX_GAPS:
         raise InputError(f"{len(gaps):,} gaps are over the limit of {MAX_GAPS:,}; split the recording")
     whole, boxes, kinds = [], [], []

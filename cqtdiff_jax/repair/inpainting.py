@@ -11,6 +11,7 @@ from cqtdiff_jax.audio.sources import Source
 from cqtdiff_jax.baselines import BASELINES
 from cqtdiff_jax.damage.boxes import Box, boxes_within, during, take_boxes
 from cqtdiff_jax.damage.joins import close_gaps
+from cqtdiff_jax.damage.kinds import SENSITIVITY
 from cqtdiff_jax.damage.locate import Damage, box_runs, locate_damage, with_boxes_as_gaps
 from cqtdiff_jax.damage.runs import Runs
 from cqtdiff_jax.inference.windows import Boxed, Geometry, Mask, Missing, Signal, Solver
@@ -37,13 +38,18 @@ class Inpainting:
     """Whether gaps whose sides join are taken out."""
     library: Library | None = None
     """Where donors come from. None fills each gap from its own surroundings."""
+    sensitivity: float = SENSITIVITY
+    """How faint a click may be and still be found."""
 
     def settings(self) -> dict[str, Any]:
-        asked = {name: value for name, value in (("find", list(self.find)), ("close", self.close)) if value}
+        asked: dict[str, Any] = {
+            name: value for name, value in (("find", list(self.find)), ("close", self.close)) if value
+        }
+        asked |= {} if self.sensitivity == SENSITIVITY else {"sensitivity": self.sensitivity}
         return asked | (self.library.settings() if self.library else {})
 
     def locate(self, source: Source, gaps: Gaps) -> Damage:
-        return close_gaps(source, locate_damage(source, gaps, self.find), self.close)
+        return close_gaps(source, locate_damage(source, gaps, self.find, self.sensitivity), self.close)
 
     def plan(self, job: Job, solver: Solver) -> Plan:
         job.cuts += job.damage.cuts

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from cqtdiff_jax.accelerators import DTYPES
 from cqtdiff_jax.audio.sources import ArraySource
-from cqtdiff_jax.damage.kinds import Find, parse_find
+from cqtdiff_jax.damage.kinds import SENSITIVITY, Find, check_sensitivity, parse_find
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.inference.brief import BriefOrModel
 from cqtdiff_jax.inference.classical import ClassicalSolver
@@ -46,6 +46,7 @@ class Repairer:
             that has it. None leaves the model as it is.
         batch_size: Windows that are sampled at once, over all local devices. None chooses.
         find: Damage to search for besides dropouts: "clicks", "repeats", "splices", "dips", or "all".
+        sensitivity: Of the search for clicks, from 0 to 10. A higher one finds fainter clicks.
         close: Take a gap out, instead of filling it, if its two sides join.
         search: Whether the diffusion method fills gaps from similar passages elsewhere in the recording.
         references: Other recordings to search as well: files, or (audio, sample_rate) pairs.
@@ -61,6 +62,7 @@ class Repairer:
     dtype: str | None = None
     batch_size: int | None = None
     find: Find = None
+    sensitivity: float = SENSITIVITY
     close: bool = False
     search: bool = True
     references: Sequence[Reference] = ()
@@ -81,7 +83,8 @@ class Repairer:
                 "references need the diffusion method and its search; leave out one or the other"
             )
         if isinstance(self._restoration, Inpainting):
-            restoration = Inpainting(find, bool(self.close), library if searches else None)
+            sensitivity = check_sensitivity(self.sensitivity, find)
+            restoration = Inpainting(find, bool(self.close), library if searches else None, sensitivity)
             object.__setattr__(self, "find", find)
             object.__setattr__(self, "_restoration", restoration)
 
@@ -147,6 +150,7 @@ def inpaint(
     variant: VariantChoice = None,
     batch_size: int | None = None,
     find: Find = None,
+    sensitivity: float = SENSITIVITY,
     close: bool = False,
     search: bool = True,
     references: Sequence[Reference] = (),
@@ -166,6 +170,7 @@ def inpaint(
         batch_size: Windows that are sampled at once. Lower it if memory runs out.
         find: More damage to search for and repair: "clicks", "repeats", "splices", "dips", several of
             them, or "all". It adds to `gaps`, whether those are given or detected.
+        sensitivity: Of the search for clicks, from 0 to 10. A higher one finds fainter clicks.
         close: Take a gap out, instead of filling it, if its two sides join. The result is then shorter.
         search: Whether to fill gaps from similar passages elsewhere in `audio`, which can bring wrong words.
         references: Other recordings to search as well: files, or (audio, sample_rate) pairs.
@@ -179,6 +184,7 @@ def inpaint(
         variant=variant,
         batch_size=batch_size,
         find=find,
+        sensitivity=sensitivity,
         close=close,
         search=search,
         references=references,

@@ -35,7 +35,9 @@ def not_finite(signals: Signals, own: slice) -> Iterator[Finding]:
                 yield Finding(start, stop, channel, kinds.NOT_FINITE, np.inf)
 
 
-def search(signals: Signals, rate: int, wanted: Collection[str], lossy: bool) -> list[Finding]:
+def search(
+    signals: Signals, rate: int, wanted: Collection[str], lossy: bool, sensitivity: float
+) -> list[Finding]:
     """The dropouts, and the damage of the `wanted` kinds."""
     silences = [each for channel, x in enumerate(signals) for each in _silences(x, channel, rate, lossy)]
     silences += _in_other_channels(silences, signals)
@@ -55,7 +57,7 @@ def search(signals: Signals, rate: int, wanted: Collection[str], lossy: bool) ->
         def asked_for(channel: int) -> list[Span]:
             x = signals[channel]
             known = _outside((each for each in dropouts if each.channel == channel), len(x))
-            spans = _breaks(x, known, rate, wanted)
+            spans = _breaks(x, known, rate, wanted, sensitivity)
             if kinds.DIP in wanted:  # A silence that is no dropout is a rest, and no dip either.
                 known &= _outside((each for each in silences if each.channel == channel), len(x))
                 spans += find_dips(x, known, rate)
@@ -96,14 +98,14 @@ def _has_gentle_edges(x: Signal, span: Span, rate: int) -> bool:
     return all(power(each[:edge]) < _GENTLE * power(each) for side in sides for each in (side, np.diff(side)))
 
 
-def _breaks(x: Signal, known: Mask, rate: int, wanted: Collection[str]) -> list[Span]:
+def _breaks(x: Signal, known: Mask, rate: int, wanted: Collection[str], sensitivity: float) -> list[Span]:
     spans: list[Span] = []
     if set(wanted) - {kinds.DIP}:
         places = surprises(x, SURPRISE)
         if kinds.REPEAT in wanted:
             spans += find_repeats(x, places, rate)
         if {kinds.CLICK, kinds.SPLICE} & set(wanted):
-            spans += find_breaks(x, known & _outside(spans, len(x)), places, rate)
+            spans += find_breaks(x, known & _outside(spans, len(x)), places, rate, sensitivity)
     return [span for span in spans if span.kind in wanted]
 
 

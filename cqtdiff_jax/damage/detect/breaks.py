@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from cqtdiff_jax.damage.detect import prediction
 from cqtdiff_jax.damage.detect.findings import Span
 from cqtdiff_jax.damage.detect.prediction import ORDER, Filter, Mask, Signal, decibels, errors, power
-from cqtdiff_jax.damage.kinds import CLICK, SPLICE
+from cqtdiff_jax.damage.kinds import CLICK, SENSITIVITY, SPLICE
 
 SURPRISE = 5.5
 """An error of this many times the usual RMS is looked into."""
@@ -45,7 +45,9 @@ _ALONE_DB = 5.0  # Over all other errors nearby: a sawtooth or a voice breaks on
 _ALONE_SECONDS = 0.035
 
 
-def find_breaks(x: Signal, known: Mask, places: Sequence[int], rate: int) -> Iterator[Span]:
+def find_breaks(
+    x: Signal, known: Mask, places: Sequence[int], rate: int, sensitivity: float
+) -> Iterator[Span]:
     """The clicks and splices among the `known` samples. `places` are the signal's `surprises`."""
     longest = int(np.clip(_LONGEST_CLICK_SECONDS * rate, 32, 256))
     x, usable, explained = x.copy(), known.copy(), ~known
@@ -61,7 +63,7 @@ def find_breaks(x: Signal, known: Mask, places: Sequence[int], rate: int) -> Ite
                 continue
             first = max(place - reach, 0)
             near = slice(first, place + reach)
-            if found := _explain(x[near], usable[near], place - first, longest, rate):
+            if found := _explain(x[near], usable[near], place - first, longest, rate, sensitivity):
                 yield Span(first + found.start, first + found.stop, found.kind)
                 explained[first + found.start : first + found.stop] = True
                 if found.kind == CLICK:
@@ -72,7 +74,7 @@ def find_breaks(x: Signal, known: Mask, places: Sequence[int], rate: int) -> Ite
         places = prediction.surprises(x, SURPRISE, np.unique(np.add.outer(changed, [-1, 0, 1])))
 
 
-def _explain(x: Signal, usable: Mask, place: int, longest: int, rate: int) -> Span | None:
+def _explain(x: Signal, usable: Mask, place: int, longest: int, rate: int, sensitivity: float) -> Span | None:
     """What happened at `place`, if it is damage. A click is also taken out of `x`."""
     usable = usable.copy()
     usable[: max(place - _CONTEXT - longest, 0)] = usable[place + _CONTEXT + longest :] = False
@@ -100,7 +102,7 @@ def _explain(x: Signal, usable: Mask, place: int, longest: int, rate: int) -> Sp
             return Span(max(point - half, 0), min(point + half, len(x)), SPLICE)
         return None
     each_db = decibels(as_click / (stop - start + 1))
-    if each_db < np.interp(stop - start, _CLICK_SAMPLES, _CLICK_DB):
+    if each_db < np.interp(stop - start, _CLICK_SAMPLES, _CLICK_DB) + 2 * (SENSITIVITY - sensitivity):
         return None
     mended = prediction.interpolated(x, np.arange(start, stop), a)
     left = errors(mended[start - ORDER : stop + ORDER], a)

@@ -10,7 +10,7 @@ from cqtdiff_jax.damage.detect.edges import SIDE_SECONDS, with_edges
 from cqtdiff_jax.damage.detect.findings import Finding, Span, across_channels, joined
 from cqtdiff_jax.damage.detect.patterns import without_patterns
 from cqtdiff_jax.damage.gaps import MAX_GAP_SECONDS, Gap
-from cqtdiff_jax.damage.kinds import DIP, FINDABLE, HOLE, Find, parse_find
+from cqtdiff_jax.damage.kinds import DIP, FINDABLE, HOLE, SENSITIVITY, Find, check_sensitivity, parse_find
 from cqtdiff_jax.progress import Progress
 
 _CONTEXT_SECONDS = 0.5
@@ -24,6 +24,7 @@ def detect_gaps(
     source: Source,
     *,
     find: Find = None,
+    sensitivity: float = SENSITIVITY,
     show_progress: bool = False,
     progress: Callable[[float], None] | None = None,
 ) -> list[Gap]:
@@ -31,9 +32,11 @@ def detect_gaps(
 
     Dropouts are always found: NaN or infinity, lost packets, and silence, a held value or near silence that
     cuts into the sound for up to two seconds. `find` adds "clicks", "repeats", "splices", "dips" or "all".
+    A higher `sensitivity`, from 0 to 10, finds fainter clicks.
     Damage that is in every channel has None for its channel. `progress` is told the share that is done.
     """
-    wanted = [FINDABLE[name] for name in parse_find(find)]
+    find = parse_find(find)
+    wanted, sensitivity = [FINDABLE[name] for name in find], check_sensitivity(sensitivity, find)
     rate, lossy = source.sample_rate, getattr(source, "lossy", False)
     found, peak = list(_holes(source, lossy)), 0.0
     longest, context = round(LONGEST_SECONDS * rate), round(_CONTEXT_SECONDS * rate)
@@ -49,7 +52,7 @@ def detect_gaps(
             peak = max(peak, signals.max(), -signals.min())
             found += [
                 each._replace(start=each.start + offset, stop=each.stop + offset)
-                for each in in_block + search(signals, rate, wanted, lossy)
+                for each in in_block + search(signals, rate, wanted, lossy, sensitivity)
                 if own.start * 0.9 <= each.start < own.stop  # some overlap, as estimated edges vary by block
             ]
             bar.advance(step / rate)
