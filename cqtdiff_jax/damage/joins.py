@@ -15,6 +15,7 @@ from cqtdiff_jax.damage.detect.edges import is_abrupt
 from cqtdiff_jax.damage.detect.prediction import Filter, Signal, errors, power
 from cqtdiff_jax.damage.locate import Damage
 from cqtdiff_jax.damage.runs import merge_runs, runs_within
+from cqtdiff_jax.damage.wild import tamed
 
 _SIDE = 4096  # Samples.
 _SHORTEST_SIDE = 256
@@ -60,7 +61,7 @@ def _seams(source: Source, damage: Damage) -> Iterator[tuple[tuple[int, int], tu
         if len(runs_within(holes, start, stop)):  # Packets were lost, though a decoder runs smoothly on.
             continue
         first, last = max(first, start - _SIDE - (stop - start)), min(last, stop + _SIDE)
-        audio = np.nan_to_num(source.read(first, last), posinf=0, neginf=0)
+        audio = tamed(source.read(first, last))
         # A channel that is silent throughout has no gap of its own, and no say.
         heard = [channel for channel, x in enumerate(audio.T) if x.var() > _SILENT**2 * audio.var()]
         signals = [np.ascontiguousarray(audio[:, channel]) for channel in heard]

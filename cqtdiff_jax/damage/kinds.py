@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from cqtdiff_jax.errors import InputError
 
 NOT_FINITE = "not a number"
+WILD = "wild value"
 HOLE = "lost packets"
 SILENCE = "silence"
 HELD = "held value"
@@ -17,7 +18,7 @@ DIP = "dip"
 SPLICE = "splice"
 CLICK = "click"
 
-KINDS = (NOT_FINITE, HOLE, FADED, SILENCE, HELD, NEAR_SILENCE, ZEROS, REPEAT, DIP, SPLICE, CLICK)
+KINDS = (NOT_FINITE, WILD, HOLE, FADED, SILENCE, HELD, NEAR_SILENCE, ZEROS, REPEAT, DIP, SPLICE, CLICK)
 """Findings that overlap take the kind that comes first here."""
 
 FINDABLE = {"clicks": CLICK, "repeats": REPEAT, "splices": SPLICE, "dips": DIP}

@@ -16,6 +16,7 @@ from cqtdiff_jax.damage.detect.dropouts import detect_gaps
 from cqtdiff_jax.damage.gaps import MAX_GAP_SECONDS, Gap
 from cqtdiff_jax.damage.kinds import FINDABLE, KINDS, SENSITIVITY, Find, parse_find
 from cqtdiff_jax.damage.runs import Runs, merge_runs, runs_within
+from cqtdiff_jax.damage.wild import wild_samples
 from cqtdiff_jax.errors import InputError
 
 MAX_CHANNELS = 64
@@ -25,7 +26,7 @@ MAX_MISSING_SAMPLES = 50_000_000
 SAMPLE_RATES = range(4_000, 384_001)
 
 _END_SLACK_SECONDS = 0.001  # A length read off a display is rounded, and may lie just past the end.
-_SCAN_SAMPLES = 1 << 20
+_SCAN_SAMPLES, _SCAN_MARGIN = 1 << 20, 1 << 12
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ def locate_damage(
     The kinds that `find` names are searched for in either case.
     """
     _check_layout(source)
+    detected = gaps is None
     if gaps is None:
         gaps, find = detect_gaps(source, find=find, sensitivity=sensitivity), None
     if isinstance(gaps, str | bytes) or not isinstance(gaps, Iterable):
@@ -84,7 +86,8 @@ def locate_damage(
     anywhere = merge_runs(spans)
     damage = Damage(by_channel, anywhere, boxes, kinds, warnings=list(_unfilled_holes(source, anywhere)))
     _check_extent(source, damage)
-    _check_finite(source, damage)
+    if not detected:
+        _check_wild(source, damage)
     return damage
 
 
@@ -196,16 +199,20 @@ def _check_extent(source: Source, damage: Damage) -> None:
         )
 
 
-def _check_finite(source: Source, damage: Damage) -> None:
+def _check_wild(source: Source, damage: Damage) -> None:
     if isinstance(source, Recording) and (source.lossy or source.sample_format.kind != "float"):
         return
     step = _SCAN_SAMPLES // source.channels
     for start in range(0, source.frames, step):
-        stop = min(start + step, source.frames)
-        finite = np.isfinite(source.read(start, stop))
-        if not finite.all() and (stray := ~finite & damage.known(start, stop)).any():
-            seconds = (start + stray.any(axis=1).argmax()) / source.sample_rate
+        # A sample is judged with the sound on both sides of it.
+        first, stop = max(start - _SCAN_MARGIN, 0), min(start + step, source.frames)
+        block = source.read(first, min(stop + _SCAN_MARGIN, source.frames))
+        own = slice(start - first, stop - first)
+        wild = wild_samples(block)[own]
+        if wild.any() and (stray := wild & damage.known(start, stop)).any():
+            value, seconds = block[own][stray][0], (start + stray.any(axis=1).argmax()) / source.sample_rate
+            what = f"has the wild value {value:.3g}" if np.isfinite(value) else "is NaN or infinite"
             raise InputError(
-                f"a sample at {seconds:.6f} s is NaN or infinite, outside every gap; "
+                f"a sample at {seconds:.6f} s {what}, outside every gap; "
                 "add a gap there, or give no gaps to have them detected"
             )

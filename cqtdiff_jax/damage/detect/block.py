@@ -16,23 +16,33 @@ from cqtdiff_jax.damage.detect.prediction import Mask, Signal, power, surprises
 from cqtdiff_jax.damage.detect.quiet import quiet_dropouts
 from cqtdiff_jax.damage.detect.repeats import find_repeats
 from cqtdiff_jax.damage.detect.zeros import zero_runs
-from cqtdiff_jax.damage.runs import runs_of
+from cqtdiff_jax.damage.runs import merge_runs, runs_of
+from cqtdiff_jax.damage.wild import wild_samples
 
 Signals = Float[np.ndarray, "channels frames"]
 
 LONGEST_SECONDS = 2.0
 """A longer silence is a pause."""
 
+_BURST_MARGIN = 16  # Samples.
 _GENTLE = 10 ** (-12 / 10)  # The power in the last millisecond before a silence, against the last ten.
 
 
-def not_finite(signals: Signals, own: slice) -> Iterator[Finding]:
-    """Finds NaN and infinity within `own`, and replaces all of them with zero."""
-    for channel, x in enumerate(signals):
-        if (bad := ~np.isfinite(x)).any():
-            x[bad] = 0
-            for start, stop in (own.start + runs_of(bad[own])).tolist():
-                yield Finding(start, stop, channel, kinds.NOT_FINITE, np.inf)
+def take_out_wild(signals: Signals, own: slice) -> Iterator[Finding]:
+    """Finds NaN, infinity and other wild samples within `own`, and replaces all of them with zero."""
+    for channel, (x, wild) in enumerate(zip(signals, wild_samples(signals.T).T, strict=True)):
+        if not wild.any():
+            continue
+        finite = wild & np.isfinite(x)
+        # Random bytes, read as floats, are as often tiny as huge. So all of a burst is taken, with a margin.
+        bursts = merge_runs(runs_of(finite) + np.array([0, _BURST_MARGIN])) - [0, _BURST_MARGIN]
+        for start, stop in bursts.tolist():
+            if not finite[start:stop].all():
+                wild[max(start - _BURST_MARGIN, 0) : stop + _BURST_MARGIN] = True
+        x[wild] = 0
+        for start, stop in (own.start + runs_of(wild[own])).tolist():
+            kind = kinds.WILD if finite[start:stop].any() else kinds.NOT_FINITE
+            yield Finding(start, stop, channel, kind, np.inf)
 
 
 def search(

@@ -5,12 +5,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from cqtdiff_jax.audio.sources import Source, holes_of
-from cqtdiff_jax.damage.detect.block import LONGEST_SECONDS, not_finite, search
+from cqtdiff_jax.damage.detect.block import LONGEST_SECONDS, search, take_out_wild
 from cqtdiff_jax.damage.detect.edges import SIDE_SECONDS, with_edges
 from cqtdiff_jax.damage.detect.findings import Finding, Span, across_channels, joined
 from cqtdiff_jax.damage.detect.patterns import without_patterns
 from cqtdiff_jax.damage.gaps import MAX_GAP_SECONDS, Gap
 from cqtdiff_jax.damage.kinds import DIP, FINDABLE, HOLE, SENSITIVITY, Find, check_sensitivity, parse_find
+from cqtdiff_jax.damage.wild import tamed
 from cqtdiff_jax.progress import Progress
 
 _CONTEXT_SECONDS = 0.5
@@ -30,7 +31,7 @@ def detect_gaps(
 ) -> list[Gap]:
     """The damage in an open recording in order of time, each gap labelled with its kind.
 
-    Dropouts are always found: NaN or infinity, lost packets, and silence, a held value or near silence that
+    Dropouts are always found: wild values, lost packets, and silence, a held value or near silence that
     cuts into the sound for up to two seconds. `find` adds "clicks", "repeats", "splices", "dips" or "all".
     A higher `sensitivity`, from 0 to 10, finds fainter clicks.
     Damage that is in every channel has None for its channel. `progress` is told the share that is done.
@@ -48,7 +49,7 @@ def detect_gaps(
             last = min(first + step + longest + context, source.frames)
             signals = np.array(source.read(offset, last).T, np.float64, order="C")
             own = slice(first - offset, first - offset + step)
-            in_block = list(not_finite(signals, own))
+            in_block = list(take_out_wild(signals, own))
             peak = max(peak, signals.max(), -signals.min())
             found += [
                 each._replace(start=each.start + offset, stop=each.stop + offset)
@@ -77,7 +78,7 @@ def _holes(source: Source, lossy: bool) -> Iterator[Finding]:
         hole = Span(start - first, stop - first, HOLE)
         spans = [
             with_edges(x, np.ones(len(x), bool), hole, rate, lossy) or hole
-            for x in np.nan_to_num(source.read(first, last), posinf=0, neginf=0).T
+            for x in tamed(source.read(first, last)).T
         ]
         recovered = min(hole.stop + lossy * round(_RECOVERY_SECONDS * rate), last - first)
         start, stop = min(span.start for span in spans), max(recovered, *(span.stop for span in spans))

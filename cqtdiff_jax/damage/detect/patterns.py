@@ -6,6 +6,7 @@ from cqtdiff_jax.audio.sources import Source
 from cqtdiff_jax.damage.detect.findings import Finding
 from cqtdiff_jax.damage.detect.prediction import Signal, power
 from cqtdiff_jax.damage.kinds import CLICK, DIP, FADED, REPEAT, SPLICE
+from cqtdiff_jax.damage.wild import tamed
 
 _IN_LOOPS = (CLICK, SPLICE, REPEAT, DIP, FADED)
 _AROUND, _STRIDE = 512, 8  # The samples on each side of a finding's start that are compared.
@@ -70,4 +71,4 @@ def _in_tone(finding: Finding, source: Source) -> bool:
 
 
 def _read(source: Source, channel: int, start: int, stop: int) -> Signal:
-    return np.nan_to_num(source.read(start, stop)[:, channel], posinf=0, neginf=0)
+    return tamed(source.read(start, stop)[:, channel])
