@@ -171,7 +171,7 @@ def prepare(out: Path, debs: Path, model: str = "small") -> None:
             path = out / split / track.kind / f"{track.name}.wav"
             if not path.exists():
                 audio = track.make()
-                with atomic_path(path) as partial:
+                with atomic_path(path, audio=True) as partial:
                     soundfile.write(partial, audio, sample_rate, subtype, format="WAV")
             seconds = f"{soundfile.info(path).duration:.1f}"
             credits.writerow([f"{track.kind}/{track.name}", track.package, *track.credit, seconds, split])

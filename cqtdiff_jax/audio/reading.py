@@ -10,20 +10,13 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
+from cqtdiff_jax.atomic import AUDIO_SUFFIXES
 from cqtdiff_jax.audio.flac import FlacRecording, read_flac_header
 from cqtdiff_jax.audio.flac_splice import goes_on
 from cqtdiff_jax.audio.pcm import PcmRecording
 from cqtdiff_jax.audio.pcm_headers import read_pcm_header
 from cqtdiff_jax.audio.recording import Recording, no_samples, no_such_track, unreadable
 from cqtdiff_jax.errors import InputError
-
-AUDIO_SUFFIXES = frozenset(
-    {".wav", ".wave", ".bwf", ".rf64", ".w64", ".aif", ".aiff", ".aifc", ".caf", ".au", ".snd"}
-    | {".flac", ".m4a", ".m4b", ".wv", ".ape", ".tta", ".mka"}
-    | {".mp3", ".mp2", ".aac", ".ac3", ".ogg", ".oga", ".opus", ".wma"}
-)
-VIDEO_SUFFIXES = frozenset({".mp4", ".m4v", ".mov", ".mkv", ".webm", ".ts", ".m2ts", ".mts"})
-RECORDING_SUFFIXES = AUDIO_SUFFIXES | VIDEO_SUFFIXES
 
 
 def open_audio(path: str | os.PathLike[str], track: int = 0) -> Recording:

@@ -179,7 +179,7 @@ def _write_new(
 @contextlib.contextmanager
 def _replacing(path: Path) -> Iterator[Path]:
     try:
-        with atomic_path(path) as partial:
+        with atomic_path(path, audio=True) as partial:
             yield partial
     except Exception as error:
         # mutagen wraps the system's errors in its own.

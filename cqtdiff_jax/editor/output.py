@@ -22,7 +22,7 @@ def output_path(recording: Recording, given: str | None, protected: list[Path]) 
     layout = Layout([recording.path], default_output(recording) if given is None else given, protected)
     path = layout.output_for(recording, 0)
     layout.claim(path, recording.path)
-    refuse_existing(path, overwrite=True)
+    refuse_existing(path, overwrite=True, audio=True)
     check_output(recording, path)
     return path
 

@@ -156,7 +156,7 @@ class Batch:
                 notes = self._ledger.finished(output, take_recipe)
                 if self._options.plot:
                     self._layout.claim(_beside(output, ".png"), path)
-                    self._ledger.finished(_beside(output, ".png"), take_recipe)
+                    self._ledger.finished(_beside(output, ".png"), take_recipe, audio=False)
                 if notes is None:
                     check_tracks_output(tracks, output)
                     to_do.append((take, output, take_recipe))
@@ -250,7 +250,7 @@ class Batch:
         """Of several tracks, the first that was repaired is drawn."""
         output = Path(str(outcome.output))
         picture = _beside(output, ".png")
-        if not self._options.plot or self._ledger.finished(picture, recipe) is not None:
+        if not self._options.plot or self._ledger.finished(picture, recipe, audio=False) is not None:
             return
         number = outcome.gaps[0].get("track") if outcome.gaps else None
         before = next((each for each in tracks if each.track + 1 == number), tracks[0])
@@ -260,7 +260,7 @@ class Batch:
         name = before.path.name + (f", track {number}" if number else "")
         with (
             open_quietly(output, before.track if muxer_for(before, output) else 0) as after,
-            self._ledger.writing(picture, recipe, {}) as path,
+            self._ledger.writing(picture, recipe, {}, audio=False) as path,
         ):
             save_before_and_after(path, name, before, after, runs, cuts)
 

@@ -20,7 +20,7 @@ def run_demo(folder: Path, repairer: Repairer, seed: int = 0, overwrite: bool = 
     """Write the demo's files into `folder` and return their paths. It replaces only files of its own."""
     paths = [folder / name for name in ("original.wav", "damaged.wav", "repaired.wav", "spectrograms.png")]
     ledger = Ledger(folder, overwrite)
-    ours = [ledger.finished(path, "demo") is not None for path in paths]
+    ours = [ledger.finished(path, "demo", path.suffix == ".wav") is not None for path in paths]
 
     original, sample_rate = read_audio(PIECE)
     damaged = original.copy()
@@ -31,7 +31,7 @@ def run_demo(folder: Path, repairer: Repairer, seed: int = 0, overwrite: bool = 
 
     versions = {"Original": original, "Damaged": damaged, "Repaired": repaired}
     for path, is_ours, audio in zip(paths, ours, [*versions.values(), None], strict=True):
-        with Ledger(folder, overwrite or is_ours).writing(path, "demo", {}) as partial:
+        with Ledger(folder, overwrite or is_ours).writing(path, "demo", {}, audio is not None) as partial:
             if audio is None:
                 save_spectrograms(partial, versions, sample_rate, GAPS)
             else:

@@ -23,11 +23,11 @@ def take_paths(output: str | os.PathLike[str], takes: int, overwrite: bool) -> l
     if takes not in range(1, _MAX_TAKES + 1):
         raise InputError(f"the number of takes must be from 1 to {_MAX_TAKES}, not {takes}")
     first = Path(output)
-    refuse_existing(first, overwrite)
+    refuse_existing(first, overwrite, audio=True)
     codec_for(first)
     others = [first.with_stem(f"{first.stem}.take{take}") for take in range(2, takes + 1)]
     for path in others:
-        refuse_existing(path, overwrite)
+        refuse_existing(path, overwrite, audio=True)
     return [first, *others]
 
 

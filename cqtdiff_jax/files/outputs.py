@@ -5,8 +5,9 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
+from cqtdiff_jax.atomic import RECORDING_SUFFIXES
 from cqtdiff_jax.audio import Recording, output_suffix
-from cqtdiff_jax.audio.reading import RECORDING_SUFFIXES, list_folder
+from cqtdiff_jax.audio.reading import list_folder
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.files.pipes import PIPE, Pipes
 

@@ -178,7 +178,7 @@ def test_an_output_is_replaced_only_when_asked(cqtdiff, record, output, change):
         ("a.wav -o a.wav --overwrite", "is an input"),
         ("a.wav -o link.wav --overwrite", "is an input"),
         ("a.wav -o nan.wav", "exists"),
-        ("a.wav -o b.wav --report nan.wav", "exists"),
+        ("a.wav -o b.wav --report nan.wav", "is a recording"),
         ("a.wav -o b.wav --report b.wav", "written twice"),
         ("a.wav -o b.wav --gaps labels.txt --report labels.txt --overwrite", "is an input"),
         ("a.wav -o b.wav --gap 1.1 1 --report", "reversed"),

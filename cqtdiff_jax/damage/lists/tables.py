@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterator
 
-from cqtdiff_jax.audio.reading import RECORDING_SUFFIXES
+from cqtdiff_jax.atomic import RECORDING_SUFFIXES
 from cqtdiff_jax.damage.lists import exports
 from cqtdiff_jax.damage.lists.cells import Column, parse_column
 from cqtdiff_jax.damage.lists.headerless import (
