@@ -27,7 +27,7 @@ COMMANDS = {
     "mushra-export": "write a listening test for webMUSHRA",
     "mushra-analyse": "screen and analyse the ratings of a listening test",
 }
-_REPAIRS = ("inpaint", "declip", "detect")
+_REPAIRS = ("inpaint", "declip", "detect", "edit")
 
 
 class _Parser(argparse.ArgumentParser):

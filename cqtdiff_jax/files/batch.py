@@ -46,6 +46,8 @@ class Options:
     shard: Shard = field(default_factory=Shard)
     tracks: Sequence[int] | None = None
     """The audio tracks to repair, counted from 0. None means all."""
+    before_naming: Callable[[], None] = lambda: None
+    """Called when an output is written but still hidden. If it raises, no file is replaced."""
 
 
 @dataclass(frozen=True)
@@ -223,6 +225,7 @@ class Batch:
             with self._ledger.writing(order.output, order.recipe, notes) as path:
                 notes["clipped_samples"], warnings = write_jobs(jobs, path)
                 notes["warnings"] += warnings
+                self._options.before_naming()
             outcome = Outcome(str(order.source), "repaired", str(order.output), order.take + 1, **notes)
             self._plot([job.source for job in jobs], outcome, order.recipe)
             if self._layout.pipes and self._layout.to_stdout:

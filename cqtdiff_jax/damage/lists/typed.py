@@ -17,22 +17,22 @@ def typed_gaps(
     for words in (*gaps, *boxes):
         marks = decimal_marks(words)
         try:
-            start, end = (_time(word, marks) for word in words[:2])
-            band = (_hertz(words[2], marks), _hertz(words[3], marks)) if words[2:] else None
+            start, end = (typed_time(word, marks) for word in words[:2])
+            band = (typed_hertz(words[2], marks), typed_hertz(words[3], marks)) if words[2:] else None
         except CellError as error:
             raise InputError(f"--{'box' if words[2:] else 'gap'} {' '.join(words)}: {error}") from None
         entries.append(Entry(len(entries), start, end, channel, "", band))
     return GapList(Path(), {"": entries})
 
 
-def _time(word: str, marks: set[str]) -> Time:
+def typed_time(word: str, marks: set[str]) -> Time:
     try:
         return Time(float(word))
     except ValueError:
         return parse_time(" ".join(word.split()), None, marks)
 
 
-def _hertz(word: str, marks: set[str]) -> float:
+def typed_hertz(word: str, marks: set[str]) -> float:
     try:
         return float(word)
     except ValueError:

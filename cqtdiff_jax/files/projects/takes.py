@@ -23,7 +23,7 @@ from cqtdiff_jax.files.projects.project import NEAR_SECONDS, Donor, Repair, Spot
 from cqtdiff_jax.repair.repairer import Repairer
 from cqtdiff_jax.repair.tasks import Job
 
-_NO_SETTINGS = ("batch_size", "find", "close")  # They do not change a fill.
+_NO_SETTINGS = ("batch_size", "find", "sensitivity", "close")  # They do not change a fill.
 _MODEL_SETTINGS = ("model", "variant", "steps", "dtype", "search", "references")
 _SKETCH_SUMS = 4
 _ROUNDING = 1e-3  # Of the fills' norm: what another device or batch size may change.
