@@ -96,6 +96,15 @@ def write_inputs(folder):
         os.utime(folder / name, ns=(_MODIFIED_NS, _MODIFIED_NS))
 
 
+def write_edited(path, dropouts=((2000, 2080, None), (6000, 6240, 1), (8000, 8160, None))):
+    """The recording of the stored project. Each dropout is a start, a stop and a channel."""
+    audio = np.stack([chord(12_000, 23, 29, 53), chord(12_000, 17, 37, 61)], axis=1)
+    audio += np.random.RandomState(0).randint(-20, 21, audio.shape).astype(np.int16)
+    for start, stop, channel in dropouts:
+        audio[start:stop, slice(None) if channel is None else channel] = 0
+    soundfile.write(path, audio, 8000)
+
+
 def noisy_signals(length):
     """Signals and noise levels for a denoiser."""
     sigma = np.float32([0.01, 0.3])
