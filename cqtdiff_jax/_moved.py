@@ -10,6 +10,7 @@ from typing import Any
 
 # A module that still exists is listed if names have left it. One with no homes held only internals.
 MOVED = {
+    "audio.flac": ["audio.flac_reading"],
     "models.generation": ["files.generation"],
     "models.grid": ["models.hinted.grid"],
     "models.hearing": ["models.hinted.hearing"],

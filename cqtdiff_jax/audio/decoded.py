@@ -44,6 +44,7 @@ class DecodedRecording(Recording):
         self.frames, self.sample_format = int(index.starts[-1]), index.sample_format
         self.holes, self.clock, self.problems = index.holes.copy(), index.clock, index.problems
         self.skips_delay = index.skips_delay
+        self.note_corrupt(index.corrupt.copy())
         if fault or index.fault:
             self.note_fault(fault or index.fault)
         self._can_jump = True

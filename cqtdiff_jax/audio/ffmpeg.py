@@ -25,6 +25,8 @@ _DEMUXERS = (
 )
 # In the order of the bits of a channel mask.
 _SPEAKERS = "FL FR FC LFE BL BR FLC FRC BC SL SR TC TFL TFC TFR TBL TBC TBR".split()  # noqa: SIM905
+_CHECKSUMMED = ("flac", "wavpack", "tta")
+_STAMP_SECONDS = 0.002  # A duration in Matroska is rounded to milliseconds.
 _MOST_ODD_FRAMES = 8  # A damaged packet may decode with another rate or channel count, but not many in a row.
 # Before version 19, PyAV fails on tags that are not UTF-8 unless it is told otherwise.
 ANY_TEXT: dict[str, Any] = (
@@ -96,6 +98,10 @@ class Decoder:
                 stream.discard = Discard.all
         context = self._stream.codec_context
         self.track = _describe(self._input, context)
+        self.verifies = context.name in _CHECKSUMMED
+        """Whether each packet has a checksum. FFmpeg ignores those unless it is asked."""
+        if self.verifies:
+            context.options, context.thread_count = {"err_detect": "crccheck+explode"}, 1
         self.stated_bits = None
         if context.name == "flac" and len(info := context.extradata or b"") == 34:
             self.stated_bits = (int.from_bytes(info[12:14]) >> 4 & 31) + 1
@@ -127,8 +133,8 @@ class Decoder:
         return seconds if first.pts is None else (first.pts - origin) * unit
 
     def pieces(self) -> Iterator[TimedPiece]:
-        """The decoded audio. A lossy packet that fails becomes silence."""
-        done, odd, unit = 0, 0, float(self._stream.time_base or 0)
+        """The decoded audio. A packet that fails becomes silence, if it is lossy or has a checksum."""
+        done, odd, last_length, unit = 0, 0, 0, float(self._stream.time_base or 0)
         lost: list[float] = []
         for packet in self._readable_packets():
             if packet.pts is not None and math.isnan(self.first_packet_seconds):
@@ -151,15 +157,16 @@ class Decoder:
                     lost.append((packet.duration or 0) * unit)
                     continue
                 samples = self._samples(frame)
-                if lost and done and not (self.track.lossy or self._jumped):
+                if lost and done and not (self.track.lossy or self.verifies or self._jumped):
                     raise damaged(
                         self._path, f"it cannot be decoded at {done / self.track.sample_rate:.1f} s"
                     )
                 # Packets that fail before or after all the audio are tags or leftovers.
-                for seconds in lost if done else ():
-                    length = round(seconds * self.track.sample_rate) if 0 < seconds < 1 else samples.shape[1]
-                    yield TimedPiece(np.zeros((self.track.channels, length), samples.dtype), lost=True)
-                lost, odd = [], 0
+                for seconds in lost if done or (self.verifies and not self._jumped) else ():
+                    length = self._lost_length(seconds, last_length, samples.shape[1])
+                    zero = 128 * (samples.dtype == np.uint8)
+                    yield TimedPiece(np.full((self.track.channels, length), zero, samples.dtype), lost=True)
+                lost, odd, last_length = [], 0, samples.shape[1]
                 done += samples.shape[1]
                 if packet.pts is not None and packet.duration:
                     self._last_stop = (packet.pts + packet.duration) * unit
@@ -167,6 +174,14 @@ class Decoder:
                     samples, math.nan if frame.pts is None else frame.pts * unit, packet.pos or -1
                 )
         self.ends_badly = bool(lost)
+
+    def _lost_length(self, seconds: float, before: int, after: int) -> int:
+        """The frames of a packet that failed, from its duration and the lengths of its neighbours."""
+        rate = self.track.sample_rate
+        for length in (before, after):
+            if self.verifies and length and abs(length / rate - seconds) < _STAMP_SECONDS:
+                return length
+        return round(seconds * rate) if 0 < seconds < 1 + self.verifies else after
 
     def _readable_packets(self) -> Iterator[Any]:
         try:

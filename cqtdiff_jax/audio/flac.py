@@ -1,19 +1,14 @@
-"""FLAC files: their metadata blocks, and reading through libsndfile."""
+"""The metadata blocks of a FLAC file."""
 
-import os
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-import numpy as np
-from jaxtyping import Float
-
 from cqtdiff_jax.audio.limits import MAX_CHUNKS, check_limit
-from cqtdiff_jax.audio.recording import Recording, damaged, truncated
-from cqtdiff_jax.audio.sample_format import integer
+from cqtdiff_jax.audio.recording import damaged, truncated
 
 STREAMINFO, APPLICATION, SEEKTABLE, CUESHEET = 0, 2, 3, 5
 # The speakers that a count of channels implies, unless a tag says otherwise.
-_USUAL_MASKS = {3: 0x7, 4: 0x33, 5: 0x607, 6: 0x60F, 7: 0x70F, 8: 0x63F}
+USUAL_MASKS = {3: 0x7, 4: 0x33, 5: 0x607, 6: 0x60F, 7: 0x70F, 8: 0x63F}
 
 
 class FlacHeader(NamedTuple):
@@ -24,6 +19,7 @@ class FlacHeader(NamedTuple):
     """0 if the encoder didn't know."""
     blocks: list[tuple[int, int, int]]
     """The type, offset and size of each metadata block."""
+    stream_info: bytes
 
     @property
     def audio_offset(self) -> int:
@@ -51,49 +47,10 @@ def read_flac_header(file: BinaryIO, path: Path) -> FlacHeader | None:
         file.seek(offset + size)
     if blocks[0][::2] != (STREAMINFO, 34):
         raise damaged(path, "it has no STREAMINFO block")
-    file.seek(blocks[0][1] + 10)
-    packed = int.from_bytes(file.read(8))
+    file.seek(blocks[0][1])
+    info = file.read(34)
+    packed = int.from_bytes(info[10:18])
     if not packed >> 44:
         raise damaged(path, "its header gives a sample rate of 0")
-    return FlacHeader(packed >> 44, (packed >> 41 & 7) + 1, (packed >> 36 & 31) + 1, packed % 2**36, blocks)
-
-
-class FlacRecording(Recording):
-    """A FLAC file of known length with 8, 16 or 24 bits, which is all that libsndfile reads."""
-
-    container = "flac"
-
-    def __init__(self, path: Path, header: FlacHeader) -> None:
-        import soundfile
-
-        super().__init__(path)
-        self.sample_rate, self.channels, self.frames = header.sample_rate, header.channels, header.frames
-        self.sample_format, self.channel_mask = integer(header.bits), _USUAL_MASKS.get(self.channels, 0)
-        try:
-            self._file = soundfile.SoundFile(os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0)))
-        except soundfile.LibsndfileError:
-            raise damaged(path, "its header makes no sense") from None
-
-    def holds_last_frame(self) -> bool:
-        return self._decode(self.frames - 1, self.frames) is not None
-
-    def _read(self, start: int, stop: int) -> Float[np.ndarray, "frames channels"]:
-        audio = self._decode(start, stop)
-        if audio is None:
-            span = f"{start / self.sample_rate:.1f} and {stop / self.sample_rate:.1f} s"
-            raise damaged(self.path, f"it cannot be decoded between {span}")
-        return audio
-
-    def _decode(self, start: int, stop: int) -> Float[np.ndarray, "frames channels"] | None:
-        import soundfile
-
-        try:
-            if self._file.tell() != start:
-                self._file.seek(start)
-            audio = self._file.read(stop - start, always_2d=True)
-        except soundfile.LibsndfileError:
-            return None
-        return audio if len(audio) == stop - start else None
-
-    def close(self) -> None:
-        self._file.close()
+    channels, bits = (packed >> 41 & 7) + 1, (packed >> 36 & 31) + 1
+    return FlacHeader(packed >> 44, channels, bits, packed % 2**36, blocks, info)

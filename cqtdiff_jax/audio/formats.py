@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from cqtdiff_jax.audio.encoders import Encoding
+from cqtdiff_jax.audio.flac_reading import FlacRecording
 from cqtdiff_jax.audio.pcm import PcmRecording
 from cqtdiff_jax.audio.recording import Recording
 from cqtdiff_jax.audio.sample_format import SampleFormat, floating, integer
@@ -83,8 +84,8 @@ def _usual_suffix(recording: Recording) -> str:
 
 
 def _is_patchable(recording: Recording) -> bool:
-    whole = not recording.unfinished and not len(recording.holes)
-    return isinstance(recording, PcmRecording) or (recording.container == "flac" and whole)
+    whole_flac = isinstance(recording, FlacRecording) and not recording.unfinished
+    return whole_flac or isinstance(recording, PcmRecording)
 
 
 def _fits_24_bits(sample_format: SampleFormat) -> bool:

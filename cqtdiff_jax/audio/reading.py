@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float
 
 from cqtdiff_jax.atomic import AUDIO_SUFFIXES
-from cqtdiff_jax.audio.flac import FlacRecording, read_flac_header
-from cqtdiff_jax.audio.flac_splice import goes_on
+from cqtdiff_jax.audio.flac import read_flac_header
+from cqtdiff_jax.audio.flac_reading import open_flac
 from cqtdiff_jax.audio.pcm import PcmRecording
 from cqtdiff_jax.audio.pcm_headers import read_pcm_header
 from cqtdiff_jax.audio.recording import Recording, no_samples, no_such_track, unreadable
@@ -31,11 +31,14 @@ def open_audio(path: str | os.PathLike[str], track: int = 0) -> Recording:
     return recording
 
 
-def open_quietly(path: str | os.PathLike[str], track: int = 0) -> Recording:
-    """As `open_audio`, for callers that tell the user of `Recording.problems` themselves."""
+def open_quietly(path: str | os.PathLike[str], track: int = 0, verify: bool = True) -> Recording:
+    """As `open_audio`, for callers that tell the user of `Recording.problems` themselves.
+
+    Without `verify`, an ordinary FLAC file is not read through first, and reading a damaged part raises.
+    """
     path = Path(path)
     try:
-        recording = _open(path, track)
+        recording = _open(path, track, verify)
     except OSError as error:
         raise unreadable(path, error) from None
     if not recording.frames or track != recording.track:
@@ -58,7 +61,7 @@ def track_name(recording: Recording) -> str:
     return f"{recording.path}, track {recording.track + 1}" if recording.tracks > 1 else str(recording.path)
 
 
-def _open(path: Path, track: int) -> Recording:
+def _open(path: Path, track: int, verify: bool) -> Recording:
     status = path.stat()
     if not stat.S_ISREG(status.st_mode):
         kind = "a folder" if stat.S_ISDIR(status.st_mode) else "a pipe or a device"
@@ -67,14 +70,10 @@ def _open(path: Path, track: int) -> Recording:
         raise InputError(f"{path} is empty; copy or record it again")
     with open(path, "rb") as file:
         pcm, flac = read_pcm_header(file, path), read_flac_header(file, path)
-        plain_flac = flac and flac.frames and flac.bits in (8, 16, 24) and not goes_on(file, flac)
+        if flac and (recording := open_flac(file, path, flac, verify)):
+            return recording
     if pcm and pcm.sample_format:
         return PcmRecording(path, pcm, pcm.sample_format)
-    if flac and plain_flac:
-        recording = FlacRecording(path, flac)
-        if recording.holds_last_frame():
-            return recording
-        recording.close()
     from cqtdiff_jax.audio.decoded import DecodedRecording  # FFmpeg is slow to import
 
     return DecodedRecording(path, track, pcm)

@@ -39,6 +39,8 @@ class Recording(abc.ABC):
     """The speaker of each channel, as in WAVE_FORMAT_EXTENSIBLE; 0 if the file doesn't say."""
     holes: Int[np.ndarray, "holes 2"]
     """The (start, stop) frames of packets that are missing or cannot be decoded. They read as zeros."""
+    corrupt: Int[np.ndarray, "corrupt 2"]
+    """Those of the holes at which a lossless file fails its checksums. A repair always fills them."""
     track: int = 0
     """Which of the file's audio tracks this is, counted from 0."""
     tracks: int = 1
@@ -51,7 +53,7 @@ class Recording(abc.ABC):
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.holes = np.zeros((0, 2), np.int64)
+        self.holes = self.corrupt = np.zeros((0, 2), np.int64)
         self._lock = threading.Lock()
 
     def read(self, start: int, stop: int) -> Float[np.ndarray, "frames channels"]:
@@ -72,6 +74,13 @@ class Recording(abc.ABC):
         self.unfinished = True
         self.problems += (f"{fault}; the {self.frames / self.sample_rate:.3f} s that it holds are read",)
 
+    def note_corrupt(self, runs: Int[np.ndarray, "runs 2"]) -> None:
+        """Record the frames that fail their checksums."""
+        self.corrupt = runs
+        if len(runs):
+            where = describe_runs(runs, self.sample_rate)
+            self.problems += (f"the audio fails its checksum {where}, and is read as a gap",)
+
     @abc.abstractmethod
     def _read(self, start: int, stop: int) -> Float[np.ndarray, "frames channels"]: ...
 
@@ -89,6 +98,12 @@ def block_ranges(frames: int, channels: int) -> Iterator[tuple[int, int]]:
     """Starts and stops that cover `frames` in blocks small enough to stay in the CPU's cache."""
     step = max(_SAMPLES_PER_BLOCK // channels, 1)
     return ((start, min(start + step, frames)) for start in range(0, frames, step))
+
+
+def describe_runs(runs: Int[np.ndarray, "runs 2"], sample_rate: int) -> str:
+    """As in "at 1.200 s and in 2 more places (0.279 s in all)"."""
+    more = f" and in {len(runs) - 1} more place{'s' * (len(runs) > 2)}" if len(runs) > 1 else ""
+    return f"at {runs[0, 0] / sample_rate:.3f} s{more} ({np.diff(runs).sum() / sample_rate:.3f} s in all)"
 
 
 def unreadable(path: Path, error: OSError) -> InputError:

@@ -26,6 +26,7 @@ class Index(NamedTuple):
     """The frame of each piece, and then the length of the track."""
     checksums: Int[np.ndarray, " pieces"]
     holes: Int[np.ndarray, "holes 2"]
+    corrupt: Int[np.ndarray, "corrupt 2"]
     clock: Clock
     skips_delay: bool
     """Whether the container marks the encoder's delay, so that the decoder leaves it out."""
@@ -66,8 +67,10 @@ def scan(path: Path, track: int, to_the_end: bool) -> Index:
     missing, problems = _missing(path, decoder, lengths, lags, np.frombuffer(positions, np.int64))
     stops = np.cumsum(lengths + missing)
     starts = stops - lengths
-    holes = _joined(np.r_[np.c_[starts - missing, starts][missing > 0], np.c_[starts, stops][lost]])
-    if len(holes):
+    failed = np.c_[starts, stops][lost]
+    holes = _joined(np.r_[np.c_[starts - missing, starts][missing > 0], failed])
+    corrupt = _joined(failed if decoder.verifies else failed[:0])
+    if not np.array_equal(holes, corrupt):
         count, seconds = len(holes), np.diff(holes).sum() / rate
         places = f"at {count} places, the first" if count > 1 else "at one place,"
         problems.insert(
@@ -84,6 +87,7 @@ def scan(path: Path, track: int, to_the_end: bool) -> Index:
         np.r_[starts, frames],
         np.asarray(checksums),
         holes,
+        corrupt,
         clock,
         times[0] > decoder.first_packet_seconds,
         sample_format,

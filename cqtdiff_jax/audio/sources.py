@@ -30,6 +30,11 @@ def holes_of(source: Source) -> Int[np.ndarray, "holes 2"]:
     return np.array(getattr(source, "holes", ()), np.int64).reshape(-1, 2)
 
 
+def corrupt_runs(source: Source) -> Int[np.ndarray, "corrupt 2"]:
+    """The runs of frames that fail their checksums. A source that is no file has none."""
+    return np.array(getattr(source, "corrupt", ()), np.int64).reshape(-1, 2)
+
+
 class ArraySource:
     """An array as soundfile gives it: [frames] or [frames, channels], of floats or integers."""
 

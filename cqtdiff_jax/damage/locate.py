@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Bool
 
 from cqtdiff_jax.audio import Recording
-from cqtdiff_jax.audio.sources import Source, holes_of
+from cqtdiff_jax.audio.sources import Source, corrupt_runs, holes_of
 from cqtdiff_jax.damage.boxes import Box
 from cqtdiff_jax.damage.detect.dropouts import detect_gaps
 from cqtdiff_jax.damage.gaps import MAX_GAP_SECONDS, Gap
-from cqtdiff_jax.damage.kinds import FINDABLE, KINDS, SENSITIVITY, Find, parse_find
+from cqtdiff_jax.damage.kinds import FINDABLE, HOLE, KINDS, SENSITIVITY, Find, parse_find
 from cqtdiff_jax.damage.runs import Runs, merge_runs, runs_within
 from cqtdiff_jax.damage.wild import wild_samples
 from cqtdiff_jax.errors import InputError
@@ -64,7 +64,7 @@ def locate_damage(
         gaps, find = detect_gaps(source, find=find, sensitivity=sensitivity), None
     if isinstance(gaps, str | bytes) or not isinstance(gaps, Iterable):
         raise InputError(f"gaps must be a list of (start, end) pairs in seconds, not {gaps!r:.60}")
-    gaps = list(gaps)
+    gaps = [*gaps, *corrupt_gaps(source)]
     if wanted := [FINDABLE[name] for name in parse_find(find)]:
         gaps += [
             gap for gap in detect_gaps(source, find=find, sensitivity=sensitivity) if gap.label in wanted
@@ -89,6 +89,12 @@ def locate_damage(
     if not detected:
         _check_wild(source, damage)
     return damage
+
+
+def corrupt_gaps(source: Source) -> list[Gap]:
+    """The audio that fails its checksums is missing whatever gaps are given, if it can be filled."""
+    spans = (corrupt_runs(source) / source.sample_rate).tolist()
+    return [Gap(start, end, None, HOLE) for start, end in spans if end - start < MAX_GAP_SECONDS]
 
 
 def _unfilled_holes(source: Source, runs: Runs) -> Iterator[str]:

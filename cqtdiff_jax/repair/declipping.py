@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from cqtdiff_jax.audio import Patch, Recording
-from cqtdiff_jax.audio.recording import block_ranges
-from cqtdiff_jax.audio.sources import Source
+from cqtdiff_jax.audio.recording import block_ranges, describe_runs
+from cqtdiff_jax.audio.sources import Source, holes_of
 from cqtdiff_jax.audio.spool import Spool, read_patched
 from cqtdiff_jax.damage.clipping import Clipping, locate_clipping
 from cqtdiff_jax.damage.locate import Damage
@@ -61,6 +61,9 @@ class Declipping:
     def plan(self, job: Job, solver: Solver) -> Plan:
         damage = job.damage
         assert isinstance(damage, Clipping)
+        if len(holes := holes_of(job.source)):
+            where = describe_runs(holes, job.source.sample_rate)
+            job.warnings.append(f"the audio that is lost {where} stays silent; run `cqtdiff inpaint` first")
 
         def observe(channel: int, start: int, samples: Signal) -> tuple[Mask, Clipped]:
             below, above = damage.levels[:, channel].tolist()

@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Float
 from ml_collections import ConfigDict
 
-from cqtdiff_jax.audio import open_audio, resample
+from cqtdiff_jax.audio import resample
+from cqtdiff_jax.audio.reading import open_quietly
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.training.layouts import split_files
 
@@ -110,7 +111,9 @@ def scan(files: Sequence[Path], folder: Path) -> list[Track]:
 
     def inspect(path: Path) -> Track | str:
         try:
-            with open_audio(path) as recording:
+            with open_quietly(path, verify=False) as recording:
+                for problem in recording.problems:
+                    warnings.warn(f"{path}: {problem}", stacklevel=1)
                 name = Path(os.path.relpath(path, folder)).as_posix()
                 track = Track(path, name, recording.sample_rate, 0, recording.frames)
         except (InputError, OSError) as error:
@@ -171,7 +174,7 @@ def _read_window(track: Track, length: int, rate: float, position: float) -> Flo
     first = track.start + round(position * (track.stop - track.start - span)) - margin
     mono = np.zeros(span + 2 * margin, np.float32)
     start, stop = max(first, track.start), min(first + len(mono), track.stop)
-    with open_audio(track.path) as recording:
+    with open_quietly(track.path, verify=False) as recording:
         channels = recording.read(start, stop).T
     with np.errstate(over="ignore", invalid="ignore"):
         mono[start - first : stop - first] = sum(channels[1:], channels[0]) / len(channels)

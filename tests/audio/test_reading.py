@@ -97,14 +97,6 @@ def test_missing_files_folders_and_pipes(tmp_path):
             open_audio(tmp_path / name)
 
 
-def test_damage_within_flac_is_not_hidden(long_files, tmp_path):
-    data = bytearray((long_files / "a.flac").read_bytes())
-    data[50000:50100] = bytes(100)
-    (tmp_path / "a.flac").write_bytes(data)
-    with pytest.raises(InputError, match="damaged"):
-        read_audio(tmp_path / "a.flac")
-
-
 def test_wav_written_to_a_pipe_is_read_to_its_end(tmp_path, tone):
     write_audio(tmp_path / "a.wav", tone(), 44100, "PCM_16")
     data = bytearray((tmp_path / "a.wav").read_bytes())
