@@ -20,6 +20,7 @@ from cqtdiff_jax.audio.ffmpeg import Decoder
 from cqtdiff_jax.audio.pcm_headers import PcmHeader
 from cqtdiff_jax.audio.recording import Recording, damaged
 from cqtdiff_jax.audio.scanning import Index, scan
+from cqtdiff_jax.audio.speakers import STEREO, Speakers, mask_of
 
 _SETTLING_SECONDS = 2.0
 _LONGEST_SKIP_SECONDS = 10.0
@@ -39,7 +40,8 @@ class DecodedRecording(Recording):
         self._index = index = _INDEXES.get(path, track, self._to_the_end)
         facts = index.track
         self.sample_rate, self.channels = facts.sample_rate, facts.channels
-        self.container, self.lossy, self.channel_mask = facts.container, facts.lossy, facts.channel_mask
+        self.container, self.lossy = facts.container, facts.lossy
+        self.channel_mask = 0 if facts.speakers == STEREO else mask_of(facts.speakers)
         self.tracks, self.has_picture = facts.tracks, facts.has_picture
         self.frames, self.sample_format = int(index.starts[-1]), index.sample_format
         self.holes, self.clock, self.problems = index.holes.copy(), index.clock, index.problems
@@ -52,6 +54,9 @@ class DecodedRecording(Recording):
         self._next = 0
         self._recent: collections.OrderedDict[int, Piece] = collections.OrderedDict()
         self._capacity = _REMEMBERED_SAMPLES * len(index.checksums) // max(self.frames * self.channels, 1) + 1
+
+    def speakers(self) -> Speakers:
+        return self._index.track.speakers
 
     def _read(self, start: int, stop: int) -> Float[np.ndarray, "frames channels"]:
         starts = self._index.starts

@@ -10,14 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from cqtdiff_jax.audio.chunks import pack_chunk
+from cqtdiff_jax.audio.chunks import pack_chunk, read_chunks
 from cqtdiff_jax.audio.pcm_headers import WAVE_EXTENSIBLE, WAVE_TAGS
 from cqtdiff_jax.audio.sample_format import SUBTYPES, UNSIGNED, SampleFormat
+from cqtdiff_jax.audio.speakers import implied_speakers, speakers_in
 
 Blocks = Iterable[Float[np.ndarray, "frames channels"]]
 
 _LARGEST_RIFF = 2**32 - 1
 _WAVE_GUID_TAIL = bytes.fromhex("00001000800000aa00389b71")
+_WAVE64_RIFF = b"riff" + bytes.fromhex("2e91cf11a5d628db04c10000")
+_WAVE64_GUID_TAIL = bytes.fromhex("f3acd3118cd100c04f8edb8a")
+_APPLE_BITMAP = 1 << 16
 _LOSSY_IN_LIBSNDFILE = {
     "mp3": ("MP3", "MPEG_LAYER_III"),
     "vorbis": ("OGG", "VORBIS"),
@@ -29,7 +33,6 @@ _AAC_BITS_PER_SAMPLE = 2.9  # 256 kbit/s for stereo at 44.1 kHz
 # Ogg puts the centre between left and right and the LFE last; libsndfile leaves that to us.
 _OGG_ORDER = {3: [0, 2, 1], 5: [0, 2, 1, 3, 4], 6: [0, 2, 1, 4, 5, 3], 7: [0, 2, 1, 5, 6, 4, 3]}
 _OGG_ORDER[8] = [0, 2, 1, 6, 7, 4, 5, 3]
-_MP4_LAYOUTS = ("mono", "stereo", "3.0", "4.0", "5.0", "5.1", "6.1(back)", "7.1(wide)")
 
 
 class Encoding(NamedTuple):
@@ -44,21 +47,30 @@ class Encoding(NamedTuple):
         return self.frames * self.channels * self.sample_format.width
 
 
-def encode(path: Path, encoding: Encoding, blocks: Blocks) -> None:
-    """Write a file of any codec but "wav", without metadata."""
+def encode(path: Path, encoding: Encoding, blocks: Blocks, channel_mask: int = 0) -> None:
+    """Write a file of any codec but "wav". Its only metadata is the speakers, in AIFF, CAF and Wave64."""
+    if encoding.codec == "w64" and channel_mask:  # libsndfile would leave the mask out.
+        _write_pcm(path, _wave64_header(encoding, channel_mask), encoding, blocks, 1)
+        return
     with _deferring_errors(path) as file:
         encoder = _encode_with_ffmpeg if encoding.codec in ("alac", "aac") else _encode_with_libsndfile
         encoder(file, encoding, file.until_failure(blocks))
+    if encoding.codec in ("aiff", "caf") and speakers_in(channel_mask, encoding.channels):
+        _add_apple_layout(path, encoding.codec, channel_mask)
 
 
 def encode_wave(
     path: Path, encoding: Encoding, blocks: Blocks, chunks: list[bytes], channel_mask: int
 ) -> None:
+    _write_pcm(path, wave_header(encoding, chunks, channel_mask), encoding, blocks, 2)
+
+
+def _write_pcm(path: Path, header: list[bytes], encoding: Encoding, blocks: Blocks, alignment: int) -> None:
     with open(path, "wb") as file:
-        file.writelines(wave_header(encoding, chunks, channel_mask))
+        file.writelines(header)
         for block in blocks:
             file.write(_in_wave(encoding.sample_format).encode(block).tobytes())
-        file.write(bytes(encoding.pcm_size % 2))
+        file.write(bytes(-encoding.pcm_size % alignment))
 
 
 def _in_wave(sample_format: SampleFormat) -> SampleFormat:
@@ -83,6 +95,35 @@ def wave_header(encoding: Encoding, chunks: list[bytes], channel_mask: int) -> l
         return [struct.pack("<4sI4s", b"RIFF", total, b"WAVE"), *chunks, struct.pack("<4sI", b"data", size)]
     sizes = pack_chunk(b"ds64", struct.pack("<QQQI", total + 36, size, encoding.frames, 0))
     return [b"RF64\xff\xff\xff\xffWAVE", sizes, *chunks, b"data\xff\xff\xff\xff"]
+
+
+def _wave64_header(encoding: Encoding, channel_mask: int) -> list[bytes]:
+    """Wave64 has WAV's format chunk. Its names are GUIDs, and its sizes include them."""
+    fmt = next(chunk[8:] for chunk in wave_header(encoding, [], channel_mask) if chunk.startswith(b"fmt "))
+    chunks = [
+        b"wave" + _WAVE64_GUID_TAIL,
+        b"fmt " + _WAVE64_GUID_TAIL + struct.pack("<Q", 24 + len(fmt)) + fmt,
+        b"data" + _WAVE64_GUID_TAIL + struct.pack("<Q", 24 + encoding.pcm_size),
+    ]
+    total = 24 + sum(map(len, chunks)) + encoding.pcm_size
+    return [_WAVE64_RIFF + struct.pack("<Q", total), *chunks]
+
+
+def _add_apple_layout(path: Path, codec: str, channel_mask: int) -> None:
+    """Append an AudioChannelLayout. Its bitmap has the same bits as a channel mask."""
+    layout = struct.pack(">III", _APPLE_BITMAP, channel_mask, 0)
+    with open(path, "rb+") as file:
+        size = file.seek(0, io.SEEK_END)
+        if codec == "caf":
+            contents = read_chunks(file)
+            assert contents is not None
+            # libsndfile pads the last chunk, which CAF does not allow before another.
+            file.seek(contents.chunks[-1].offset + contents.chunks[-1].size)
+            file.write(b"chan" + struct.pack(">Q", len(layout)) + layout)
+        else:
+            size += file.write(bytes(size % 2) + b"CHAN" + struct.pack(">I", len(layout)) + layout)
+            file.seek(4)
+            file.write(struct.pack(">I", size - 8))
 
 
 class _DeferringFile(io.FileIO):
@@ -144,7 +185,7 @@ def _encode_with_ffmpeg(file: _DeferringFile, encoding: Encoding, blocks: Blocks
     import av
 
     codec, sample_format, rate, channels, _ = encoding
-    layout = _MP4_LAYOUTS[channels - 1]
+    layout = "+".join(implied_speakers(codec, channels)) or "mono"
     planes = "fltp" if codec == "aac" else "s16p" if sample_format.bits <= 16 else "s32p"
     # With the default of 1000 ticks a second, the length would be rounded to milliseconds.
     with av.open(file, "w", format="ipod", container_options={"movie_timescale": str(rate)}) as output:

@@ -17,14 +17,13 @@ from jaxtyping import Shaped
 from cqtdiff_jax.audio.endings import boxes
 from cqtdiff_jax.audio.limits import MAX_TRACKS, check_layout, check_limit
 from cqtdiff_jax.audio.recording import NoAudioError, damaged, no_such_track
+from cqtdiff_jax.audio.speakers import Speakers, checked_speakers
 from cqtdiff_jax.errors import InputError
 
 # FFmpeg also opens playlists, which would make it read other files and the network.
 _DEMUXERS = (
     "aac,ac3,aiff,amr,ape,asf,au,caf,dts,eac3,flac,matroska,mov,mp3,mpc,mpc8,mpegts,ogg,tak,tta,w64,wav,wv"
 )
-# In the order of the bits of a channel mask.
-_SPEAKERS = "FL FR FC LFE BL BR FLC FRC BC SL SR TC TFL TFC TFR TBL TBC TBR".split()  # noqa: SIM905
 _CHECKSUMMED = ("flac", "wavpack", "tta")
 _STAMP_SECONDS = 0.002  # A duration in Matroska is rounded to milliseconds.
 _MOST_ODD_FRAMES = 8  # A damaged packet may decode with another rate or channel count, but not many in a row.
@@ -49,7 +48,7 @@ class Track(NamedTuple):
 
     sample_rate: int
     channels: int
-    channel_mask: int
+    speakers: Speakers
     lossy: bool
     container: str
     tracks: int
@@ -232,16 +231,18 @@ def _choose(path: Path, container: Any, track: int) -> Any:
     return streams[track]
 
 
+def speakers_of(context: Any) -> Speakers:
+    return checked_speakers(channel.name for channel in context.layout.channels)
+
+
 def _describe(container: Any, context: Any) -> Track:
-    speakers = [channel.name for channel in context.layout.channels]
-    named = len(speakers) > 2 and set(speakers) <= set(_SPEAKERS)
     lossless = context.name.startswith("pcm_") or (
         context.codec.lossless and context.name not in ("dca", "dts")
     )
     return Track(
         context.sample_rate,
         context.layout.nb_channels,
-        sum(1 << _SPEAKERS.index(name) for name in speakers) if named else 0,
+        speakers_of(context),
         not lossless,
         container_name(container),
         len(container.streams.audio),

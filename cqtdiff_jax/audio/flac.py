@@ -1,14 +1,15 @@
 """The metadata blocks of a FLAC file."""
 
+import re
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from cqtdiff_jax.audio.limits import MAX_CHUNKS, check_limit
 from cqtdiff_jax.audio.recording import damaged, truncated
+from cqtdiff_jax.audio.speakers import IMPLIED_MASKS
 
-STREAMINFO, APPLICATION, SEEKTABLE, CUESHEET = 0, 2, 3, 5
-# The speakers that a count of channels implies, unless a tag says otherwise.
-USUAL_MASKS = {3: 0x7, 4: 0x33, 5: 0x607, 6: 0x60F, 7: 0x70F, 8: 0x63F}
+STREAMINFO, APPLICATION, SEEKTABLE, VORBIS_COMMENT, CUESHEET = 0, 2, 3, 4, 5
+_MASK_TAG = re.compile(rb"(?i)(WAVEFORMATEXTENSIBLE_CHANNEL_MASK=0x)([0-9a-f]{1,16})")
 
 
 class FlacHeader(NamedTuple):
@@ -20,6 +21,7 @@ class FlacHeader(NamedTuple):
     blocks: list[tuple[int, int, int]]
     """The type, offset and size of each metadata block."""
     stream_info: bytes
+    channel_mask: int
 
     @property
     def audio_offset(self) -> int:
@@ -53,4 +55,17 @@ def read_flac_header(file: BinaryIO, path: Path) -> FlacHeader | None:
     if not packed >> 44:
         raise damaged(path, "its header gives a sample rate of 0")
     channels, bits = (packed >> 41 & 7) + 1, (packed >> 36 & 31) + 1
-    return FlacHeader(packed >> 44, channels, bits, packed % 2**36, blocks, info)
+    mask = _channel_mask(file, blocks, channels)
+    return FlacHeader(packed >> 44, channels, bits, packed % 2**36, blocks, info, mask)
+
+
+def _channel_mask(file: BinaryIO, blocks: list[tuple[int, int, int]], channels: int) -> int:
+    """The count of channels implies their speakers, unless a tag says otherwise."""
+    for kind, offset, size in blocks:
+        if kind == VORBIS_COMMENT:
+            file.seek(offset)
+            if tag := _MASK_TAG.search(comments := file.read(size)):
+                # The next comment's length may look like one more digit.
+                length = int.from_bytes(comments[tag.start() - 4 : tag.start()], "little")
+                return int(b"0" + tag[2][: length - len(tag[1])], 16) % 2**32
+    return IMPLIED_MASKS["flac"].get(channels, 0)

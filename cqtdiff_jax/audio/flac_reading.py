@@ -7,7 +7,7 @@ from typing import BinaryIO
 import numpy as np
 from jaxtyping import Float
 
-from cqtdiff_jax.audio.flac import USUAL_MASKS, FlacHeader
+from cqtdiff_jax.audio.flac import FlacHeader
 from cqtdiff_jax.audio.flac_frames import FrameIndex, decode_frame, frame_decoder, goes_on, index_frames
 from cqtdiff_jax.audio.limits import MAX_HOLE_SECONDS, check_limit
 from cqtdiff_jax.audio.recording import BREAKS_OFF, PROMISES_LESS, PROMISES_MORE, Recording, damaged
@@ -42,7 +42,7 @@ class FlacRecording(Recording):
     def __init__(self, path: Path, header: FlacHeader) -> None:
         super().__init__(path)
         self.sample_rate, self.channels, self.frames = header.sample_rate, header.channels, header.frames
-        self.sample_format, self.channel_mask = integer(header.bits), USUAL_MASKS.get(self.channels, 0)
+        self.sample_format, self.channel_mask = integer(header.bits), header.channel_mask
 
 
 class _PlainFlac(FlacRecording):

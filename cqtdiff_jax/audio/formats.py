@@ -7,6 +7,7 @@ from cqtdiff_jax.audio.flac_reading import FlacRecording
 from cqtdiff_jax.audio.pcm import PcmRecording
 from cqtdiff_jax.audio.recording import Recording
 from cqtdiff_jax.audio.sample_format import SampleFormat, floating, integer
+from cqtdiff_jax.audio.speakers import SPEAKERS, can_state, implied_speakers
 from cqtdiff_jax.errors import InputError
 
 _CODECS = {
@@ -26,7 +27,8 @@ _MUXERS = {
 }
 # The containers whose streams can be copied into another, and the suffix for a copy.
 _REMUXED = {"mp4": ".mp4", "matroska": ".mkv", "mpegts": ".ts", "ogg": ".mkv", "asf": ".mkv"}
-LOSSY = ("mp3", "vorbis", "opus", "aac")
+_LOSSY_NAMES = {"mp3": "MP3", "vorbis": "Vorbis", "opus": "Opus", "aac": "AAC"}
+LOSSY = tuple(_LOSSY_NAMES)
 UP_TO_24_BITS = ("flac", "alac")
 _MOST_CHANNELS = {"mp3": 2, "aac": 6, "flac": 8, "alac": 8, "vorbis": 8, "opus": 8}
 _MP3_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000)
@@ -55,7 +57,7 @@ def output_suffix(recording: Recording) -> str:
         return own if fits else f".{recording.container}"
     if not _fits_24_bits(recording.sample_format) or recording.channels > 8:
         return ".wav"
-    if recording.container == "mp4":
+    if recording.container == "mp4" and can_state("alac", recording.speakers()):
         return own if _CODECS.get(own.lower()) == "alac" else ".m4a"
     return ".flac"
 
@@ -118,9 +120,34 @@ def conversion(recording: Recording, path: Path, frames: int) -> Encoding | None
         sample_format = floating(32)
     elif recording.lossy and codec == "flac" and not _fits_24_bits(sample_format):
         sample_format = integer(24)
-    return checked_encoding(
+    encoding = checked_encoding(
         path, Encoding(codec, sample_format, recording.sample_rate, recording.channels, frames)
     )
+    if not can_state(codec, speakers := tuple(sorted(recording.speakers(), key=SPEAKERS.index))):
+        raise InputError(
+            f"{path} cannot hold the speaker layout of {recording.path} ({' '.join(speakers)}), "
+            "so its channels would play from other speakers; end its name in .wav or .flac"
+        )
+    return encoding
+
+
+def conversion_warnings(recording: Recording, encoding: Encoding) -> list[str]:
+    """What a user should know of an output that is encoded anew."""
+    notes, speakers = [], recording.speakers()
+    if encoding.codec in LOSSY:
+        notes.append(
+            f"{_LOSSY_NAMES[encoding.codec]} is lossy, so every sample changes, also outside the repairs; "
+            "an output named .wav avoids that"
+        )
+    if list(speakers) != (in_order := sorted(speakers, key=SPEAKERS.index)):
+        notes.append(f"the channels were in the order {' '.join(speakers)}, and are now {' '.join(in_order)}")
+    elif not speakers and len(implied := implied_speakers(encoding.codec, encoding.channels)) > 2:
+        bass = "LFE" in implied and encoding.codec in LOSSY
+        notes.append(
+            f"the input names no speakers, and this format takes its channels for {' '.join(implied)}"
+            + ", and keeps only the bass of the LFE" * bass
+        )
+    return notes
 
 
 def checked_encoding(path: Path, encoding: Encoding) -> Encoding:

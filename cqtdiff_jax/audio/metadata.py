@@ -1,7 +1,6 @@
 """A recording's metadata in a form that any container can take its share of."""
 
 import base64
-import contextlib
 import dataclasses
 import io
 import warnings
@@ -17,6 +16,7 @@ from cqtdiff_jax.audio.cuts import Cuts
 from cqtdiff_jax.audio.flac import APPLICATION, CUESHEET
 from cqtdiff_jax.audio.moving import OVERVIEWS, move_id3_chapters, moved_chunks, moved_comments
 from cqtdiff_jax.audio.recording import Recording
+from cqtdiff_jax.audio.speakers import STEREO, mask_of
 
 # A tag's name as a Vorbis comment: its ID3 frame, its MP4 atom and its RIFF INFO chunk.
 TAG_NAMES = {
@@ -93,7 +93,8 @@ class Metadata:
 
 
 def read_metadata(recording: Recording) -> Metadata:
-    metadata = Metadata(channel_mask=recording.channel_mask)
+    speakers = recording.speakers()
+    metadata = Metadata(channel_mask=recording.channel_mask or (speakers != STEREO) * mask_of(speakers))
     try:
         if recording.container in ("wav", "aiff"):
             _read_chunks(recording.path, metadata)
@@ -101,8 +102,7 @@ def read_metadata(recording: Recording) -> Metadata:
             _read_tags(recording.path, metadata)
     except (mutagen.MutagenError, ValueError) as error:
         warnings.warn(f"the tags of {recording.path} are damaged and not all copied: {error}", stacklevel=2)
-    with contextlib.suppress(KeyError, ValueError):
-        metadata.channel_mask = int(metadata.tags.pop(MASK_TAG)[0], 16) % 2**32
+    metadata.tags.pop(MASK_TAG, None)
     for name, content in metadata.chunks:
         if name == b"LIST" and content[:4] == b"INFO":
             info = dict(unpack_list(content))

@@ -1,5 +1,6 @@
 """Uncompressed files: read in place, and patched in a byte-for-byte copy."""
 
+import contextlib
 import hashlib
 import shutil
 import struct
@@ -15,6 +16,8 @@ from cqtdiff_jax.audio.pcm_headers import PcmHeader, read_pcm_header
 from cqtdiff_jax.audio.pcm_rebuild import has_wrong_total, rebuild
 from cqtdiff_jax.audio.recording import Recording, block_ranges, damaged, truncated
 from cqtdiff_jax.audio.sample_format import SampleFormat
+from cqtdiff_jax.audio.speakers import Speakers
+from cqtdiff_jax.errors import InputError
 
 
 class PcmRecording(Recording):
@@ -33,6 +36,17 @@ class PcmRecording(Recording):
         if header.fault:
             self.note_fault(header.fault)
         self._header, self._file = header, open(path, "rb")  # noqa: SIM115
+
+    def speakers(self) -> Speakers:
+        if self.container in ("aiff", "caf") and self.channels > 1:
+            with open(self.path, "rb") as file:
+                contents = read_chunks(file)
+            if contents and (contents.find(b"CHAN") or contents.find(b"chan")):
+                from cqtdiff_jax.audio.ffmpeg import Decoder  # It knows Apple's many names for layouts.
+
+                with contextlib.suppress(InputError), Decoder(self.path) as decoder:
+                    return decoder.track.speakers
+        return super().speakers()
 
     def _read(self, start: int, stop: int) -> Float[np.ndarray, "frames channels"]:
         data = self._bytes(self._file, self._header, start, stop)

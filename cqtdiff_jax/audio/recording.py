@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from cqtdiff_jax.audio.sample_format import SampleFormat
+from cqtdiff_jax.audio.speakers import Speakers, speakers_in
 from cqtdiff_jax.errors import InputError
 
 _SAMPLES_PER_BLOCK = 1 << 17
@@ -68,6 +69,10 @@ class Recording(abc.ABC):
                 return self._read(int(start), int(stop))
             except OSError as error:
                 raise unreadable(self.path, error) from None
+
+    def speakers(self) -> Speakers:
+        """The speaker of each channel, such as "FL" or "LFE". It is empty if the file does not say."""
+        return speakers_in(self.channel_mask, self.channels)
 
     def note_fault(self, fault: str) -> None:
         """Record how the file disagrees with its header."""

@@ -24,7 +24,7 @@ from cqtdiff_jax.audio.streams import (
     label,
     pixel_shape,
 )
-from cqtdiff_jax.audio.track_encoder import TrackEncoder
+from cqtdiff_jax.audio.track_encoder import TrackEncoder, choose_encoder
 from cqtdiff_jax.errors import InputError
 
 _TRANSPORT_DELAY = 700_000  # microseconds between a packet's arrival and its time, as in the ffmpeg program
@@ -33,8 +33,9 @@ _LONGEST_STEP_BACK_SECONDS = 0.5
 _STATISTICS = ("BPS", "DURATION", "ENCODER", "NUMBER_OF_", "_STATISTICS_")
 
 
-def check_remux(recording: Recording, path: Path, muxer: str, searched: Sequence[int]) -> None:
-    """Raise InputError unless `muxer` can hold the picture and the tracks of the recording's file."""
+def check_remux(tracks: Sequence[Recording], path: Path, muxer: str) -> None:
+    """Raise InputError unless `muxer` can hold all of a file whose `tracks` may be repaired."""
+    recording, searched = tracks[0], [each.track for each in tracks]
     with open_container(recording.path) as source:
         for stream in source.streams:
             if is_essential(stream, source, muxer, searched) and not fits(stream, source, muxer):
@@ -43,6 +44,10 @@ def check_remux(recording: Recording, path: Path, muxer: str, searched: Sequence
                     f"{path} cannot hold the {describe(stream)} of {recording.path}; "
                     f"end its name {own}in .wav for the audio alone"
                 )
+        for each in tracks:
+            stream = source.streams.audio[each.track]
+            if each.channels > 2 and stream.codec_context.codec.canonical_name != "vorbis":
+                choose_encoder(each, stream, muxer)
 
 
 def remux(tracks: Sequence[Patched], path: Path, muxer: str, suffix: str) -> tuple[int, list[str]]:

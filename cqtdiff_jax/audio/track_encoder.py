@@ -14,9 +14,11 @@ from jaxtyping import Float
 
 from cqtdiff_jax.audio.decoded import DecodedRecording
 from cqtdiff_jax.audio.encoders import Encoding, encode
-from cqtdiff_jax.audio.ffmpeg import open_container
+from cqtdiff_jax.audio.ffmpeg import open_container, speakers_of
 from cqtdiff_jax.audio.patches import Patched
+from cqtdiff_jax.audio.recording import Recording
 from cqtdiff_jax.audio.sample_format import UNSIGNED, SampleFormat, floating, integer
+from cqtdiff_jax.audio.speakers import Speakers, spellings
 from cqtdiff_jax.errors import InputError
 
 _ENCODERS = {"opus": "libopus", "mp3": "libmp3lame", "aac_latm": "aac"}
@@ -60,7 +62,7 @@ class TrackEncoder:
             self.codec, self.lossy, self.bit_rate = "vorbis", True, None
             self._packets = self._vorbis(output)
         else:
-            choice = _choose(recording, source, self._muxer)
+            choice = choose_encoder(recording, source, self._muxer)
             self.codec = av.Codec(choice.codec, "w").canonical_name
             self.lossy, self.bit_rate = choice.codec in _BIT_RATES, choice.options.get("bit_rate")
             self._skip = 0 if self._hides_delay() else choice.delay
@@ -156,7 +158,8 @@ def _rounding(recording: DecodedRecording, storage: SampleFormat) -> SampleForma
     return integer(min(24 if own.kind == "float" else own.bits, storage.bits))
 
 
-def _choose(recording: DecodedRecording, source: Any, muxer: str) -> _Choice:
+def choose_encoder(recording: Recording, source: Any, muxer: str) -> _Choice:
+    """The first codec that the container takes, and from which the same speakers are read back."""
     old, own = source.codec_context, recording.sample_format
     name = _ENCODERS.get(old.codec.canonical_name, old.codec.canonical_name)
     codecs = [name] if name in _BIT_RATES or name in _LOSSLESS or name.startswith("pcm_") else []
@@ -165,17 +168,20 @@ def _choose(recording: DecodedRecording, source: Any, muxer: str) -> _Choice:
         codecs = [codec for codec in codecs if codec not in ("flac", "alac")]
     if muxer != "mpegts":
         codecs.append("pcm_s24le" if recording.lossy or own.bits <= 24 else "pcm_s32le")
+    speakers = recording.speakers() if recording.channels > 2 else ()
+    others = ["+".join(each) for each in spellings(speakers)] if speakers else [f"{recording.channels}c"]
     for codec in codecs:
-        for layout in (old.layout.name, f"{recording.channels}c"):
+        for layout in (old.layout.name, *others):
             with contextlib.suppress(av.FFmpegError, ValueError):
-                return _tried(codec, _options(codec, layout, recording, old.bit_rate or 0), muxer)
+                return _tried(codec, _options(codec, layout, recording, old.bit_rate or 0), muxer, speakers)
+    with_layout = f" with its speaker layout ({' '.join(speakers)})" if speakers else ""
     raise InputError(
-        f"the {name} track of {recording.path} cannot be encoded again for this container; "
+        f"the {name} track of {recording.path} cannot be encoded again for this container{with_layout}; "
         "end the output's name in .mkv, or in .wav for the audio alone"
     )
 
 
-def _options(codec: str, layout: str, recording: DecodedRecording, old_bit_rate: int) -> dict[str, Any]:
+def _options(codec: str, layout: str, recording: Recording, old_bit_rate: int) -> dict[str, Any]:
     rate, own = recording.sample_rate, recording.sample_format
     offered = [each.name for each in av.Codec(codec, "w").audio_formats or ()]
     wanted = "flt" if own.kind == "float" else "s16" if own.bits <= 16 else "s32"
@@ -196,14 +202,21 @@ def _options(codec: str, layout: str, recording: DecodedRecording, old_bit_rate:
     return options
 
 
-def _tried(codec: str, options: dict[str, Any], muxer: str) -> _Choice:
-    """Raises unless the encoder and the container take these options."""
-    with av.open(io.BytesIO(), "w", format=muxer) as trial:
+def _tried(codec: str, options: dict[str, Any], muxer: str, speakers: Speakers) -> _Choice:
+    """Raises unless the encoder and the container take these options, and keep any `speakers`."""
+    file = io.BytesIO()
+    with av.open(file, "w", format=muxer) as trial:
         stream: Any = trial.add_stream(codec, **options)
         trial.start_encoding()
         frame = av.AudioFrame(options["format"], options["layout"], _FRAMES_A_PACKET)
         for plane in frame.planes:
             plane.update(bytes(plane.buffer_size))
         frame.sample_rate, frame.time_base, frame.pts = options["rate"], options["time_base"], 0
-        first = [*stream.encode(frame), *stream.encode(None)][0]
-        return _Choice(codec, options, -round(first.pts * first.time_base * options["rate"]))
+        packets = [*stream.encode(frame), *stream.encode(None)]
+        delay = -round(packets[0].pts * packets[0].time_base * options["rate"])
+        trial.mux(packets if speakers else [])
+    if speakers:
+        with av.open(io.BytesIO(file.getvalue()), format={"webm": "matroska"}.get(muxer, muxer)) as back:
+            if not any(speakers_of(each.codec_context) in spellings(speakers) for each in back.streams.audio):
+                raise ValueError(f"{codec} in {muxer} loses the speaker layout")
+    return _Choice(codec, options, delay)

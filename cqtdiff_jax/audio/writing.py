@@ -20,6 +20,7 @@ from cqtdiff_jax.audio.formats import (
     checked_encoding,
     codec_for,
     conversion,
+    conversion_warnings,
     muxer_for,
     output_suffix,
 )
@@ -27,6 +28,7 @@ from cqtdiff_jax.audio.patches import Patch, Patched
 from cqtdiff_jax.audio.pcm import PcmRecording
 from cqtdiff_jax.audio.recording import Recording, block_ranges
 from cqtdiff_jax.audio.sample_format import SUBTYPES, floating, integer
+from cqtdiff_jax.audio.speakers import SPEAKERS
 from cqtdiff_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -58,7 +60,7 @@ def check_tracks_output(tracks: Sequence[Recording], path: Path, cut: bool = Fal
                 f"taking time out of the audio of {recording.path} would put it out of sync with "
                 f"the {others}; leave out --close, or write one track alone to a .wav"
             )
-        check_remux(recording, path, muxer, [each.track for each in tracks])
+        check_remux(tracks, path, muxer)
     elif len(tracks) > 1:
         raise InputError(
             f"{path} cannot hold the {len(tracks)} audio tracks of {recording.path}; "
@@ -105,7 +107,10 @@ def write_tracks(tracks: Sequence[Patched], path: Path) -> Written:
             metadata = read_metadata(recording)
             if patched.cuts:
                 metadata.move(patched.cuts, recording.sample_rate)
-            return Written(_write_new(partial, path, encoding, patched.blocks(), metadata), [])
+            order = np.argsort([SPEAKERS.index(name) for name in recording.speakers()])
+            blocks = (block[:, order] if (np.diff(order) < 0).any() else block for block in patched.blocks())
+            clipped = _write_new(partial, path, encoding, blocks, metadata)
+            return Written(clipped, conversion_warnings(recording, encoding))
         if isinstance(recording, PcmRecording):
             recording.copy_patched(patched, partial)
         else:
@@ -169,7 +174,7 @@ def _write_new(
     if encoding.codec == "wav":
         encode_wave(partial, encoding, checked(), chunks, mask)
         return clipped
-    encode(partial, encoding, checked())
+    encode(partial, encoding, checked(), mask)
     if metadata:
         foreign = [chunk for chunk in chunks if not chunk.startswith(b"id3 ")]
         add_tags(partial, encoding.codec, metadata, wave_header(encoding, foreign, mask))

@@ -26,6 +26,8 @@ from cqtdiff_jax.audio.metadata import read_metadata
 from cqtdiff_jax.audio.sample_format import SUBTYPES, integer
 from cqtdiff_jax.errors import InputError
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*(is lossy|names no speakers)")
+
 UNCOMPRESSED = [
     (container, subtype, endian)
     for container in ("WAV", "WAVEX", "RF64", "W64", "AIFF", "CAF", "AU")
@@ -226,7 +228,7 @@ def test_too_little_room_is_seen_before_any_work(tmp_path, tone, monkeypatch):
         check_output(recording, tmp_path / "new/b.wav")
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error:(?!.*is lossy)")
 @pytest.mark.parametrize("source", ["a.wav", "a.flac"])
 @pytest.mark.parametrize("suffix", [".wav", ".flac", ".aiff", ".m4a", ".mp3", ".ogg"])
 @pytest.mark.parametrize("missing", [10, 5000])
