@@ -62,6 +62,18 @@ def _is_steady(levels: Levels, weights: Curve) -> bool:
     return bool(varying <= _STEADY * (weights @ np.square(magnitudes).sum(1)))
 
 
+def fit_of_holding(query: Query) -> float:
+    """How well the surroundings match themselves half a gap earlier, on the scale of a match's fit.
+
+    The model holds the sound at a gap's edges, so this is what it can do with no donor.
+    """
+    lag, levels = query.length // 2 + 1, query.levels.astype(float)
+    weights = np.minimum(query.weights[lag:], query.weights[:-lag])
+    change = weights @ np.square(levels[lag:] - levels[:-lag]).sum(1)
+    chance = 2 * weights.sum() * query.weights @ np.square(levels - query.weights @ levels).sum(1)
+    return float(1 - change / chance) if chance > 0 else 0.0
+
+
 def best_matches(query: Query, levels: Levels, intact: Steps, highest_hz: float, count: int) -> list[Match]:
     """Up to `count` places, best first: most for the whole context, and some for one register or one side."""
     bands = int(np.searchsorted(CENTRES[1:], highest_hz))

@@ -13,11 +13,14 @@ from cqtdiff_jax.damage.runs import Runs, runs_of
 from cqtdiff_jax.repair.donors.alignment import Aligner, Channels, Mask, Passage
 from cqtdiff_jax.repair.donors.found import LONG_GAP_SECONDS, SHORTEST_GAP_SECONDS, Donor, Found
 from cqtdiff_jax.repair.donors.index import STEP_SECONDS, Indexes, Levels, intact_steps
-from cqtdiff_jax.repair.donors.matching import Match, Steps, best_matches, query_of
+from cqtdiff_jax.repair.donors.matching import Match, Query, Steps, best_matches, fit_of_holding, query_of
 
 LEAST_FIT = 0.2
 """Unless a donor fits this well, the model's fill stands."""
 
+# A short gap's donors are set against holding its edges: `scripts/measure_donors.py gains` measures the rule.
+_REPEAT_FIT, _REPEAT_MISFIT = 0.75, 0.5
+_CROWD, _CROWD_MISFIT = 6, 1.1
 _MOST_DONORS, _MOST_FROM_A_REFERENCE = 12, 4
 _MOST_SAMPLES = 1 << 23  # In the donors of one gap, which bounds the memory.
 _MOST_GAIN = 4.0  # For a donor from the recording itself. One that needs more is another kind of passage.
@@ -63,7 +66,8 @@ class Search(NamedTuple):
         seconds = np.diff(runs_of(~known[gap])).max() / self.own.source.sample_rate
         if seconds < SHORTEST_GAP_SECONDS and not self.references:
             return None, []
-        every = find_donors(self.own, self.references, audio, known, offset, gap)
+        held = seconds < LONG_GAP_SECONDS and not self.guides
+        every = find_donors(self.own, self.references, audio, known, offset, gap, held)
         used = _for_take(every, self.take, gap)[: 1 if self.guides else None]
         donors, unmatched = tuple(donor for donor, _ in used), bool(not used and seconds >= LONG_GAP_SECONDS)
         return Found(offset + gap.start, offset + gap.stop, donors, unmatched), [
@@ -72,9 +76,18 @@ class Search(NamedTuple):
 
 
 def find_donors(
-    own: Searched, references: Sequence[Searched], audio: Channels, known: Mask, offset: int, gap: slice
+    own: Searched,
+    references: Sequence[Searched],
+    audio: Channels,
+    known: Mask,
+    offset: int,
+    gap: slice,
+    held: bool = False,
 ) -> list[tuple[Donor, Passage]]:
-    """Best first, and none if nothing fits. `audio` starts at frame `offset`, and `gap` counts from there."""
+    """Best first, and none if nothing fits. `audio` starts at frame `offset`, and `gap` counts from there.
+
+    With `held`, the model can carry the sound across the gap, and the donors must promise more than that.
+    """
     rate = own.source.sample_rate
     start, stop = (offset + gap.start) / rate, (offset + gap.stop) / rate
     first = min(math.floor(start / STEP_SECONDS), len(own.levels) - 1)
@@ -91,6 +104,8 @@ def find_donors(
     matches.sort(key=lambda pair: -pair[0].fit)
     if not matches or matches[0][0].fit < LEAST_FIT:
         return []
+    if held and matches[0][1] is own and not _beat_holding([match.fit for match, _ in matches], query):
+        return []
 
     centred = np.where(known, audio - audio[:, known].mean(1, keepdims=True), 0.0)
     aligner, found = Aligner(centred, known, gap.start, gap.stop, rate), []
@@ -102,6 +117,16 @@ def find_donors(
                 (Donor(max(seconds + gap.start / rate, 0.0), searched.name, max(match.fit, 0.0)), passage)
             )
     return found if found and found[0][1].fit >= LEAST_FIT else []
+
+
+def _beat_holding(fits: Sequence[float], query: Query) -> bool:
+    """Whether there is a true repeat, or a crowd of passages that fit about as well as the held edges do.
+
+    This is decided from the index alone. Reading and blending the donors cost fifty times as much.
+    """
+    holding, crowd = 1 - fit_of_holding(query), sum(fits[:_CROWD]) / _CROWD
+    repeats = fits[0] >= _REPEAT_FIT or 1 - fits[0] <= _REPEAT_MISFIT * holding
+    return repeats or 1 - crowd <= _CROWD_MISFIT * holding
 
 
 def _for_take(found: Sequence[tuple[Donor, Passage]], take: int, gap: slice) -> list[tuple[Donor, Passage]]:

@@ -50,6 +50,22 @@ def test_where_nothing_fits_the_fill_is_the_models_own(repair):
     assert [(found.donors, found.unmatched) for found in job.donors] == [((), False), ((), True)]
 
 
+def test_a_short_gap_takes_a_true_repeat_but_no_passage_that_is_worse_than_holding(repair):
+    def chords(*roots):
+        time = np.arange(8000) / 8000
+        notes = [sum(np.sin(2 * np.pi * root * n * time) / n for n in (1, 1.5, 2, 3)) for root in roots]
+        return 0.05 * (notes * np.exp(-time)).ravel() + np.random.default_rng(0).normal(
+            0, 1e-3, 8000 * len(roots)
+        )
+
+    def donors(audio, end):
+        return repair(audio, 8000, [(1.45, end)])[1].donors[0].donors
+
+    similar, repeated = chords(200, 300, 420, 206, 309, 433), chords(200, 300, 420, 200, 300, 420)
+    assert not donors(similar, 1.55) and donors(similar, 1.8)
+    assert donors(repeated, 1.55)[0].seconds == pytest.approx(4.45, abs=0.03)
+
+
 def test_classical_methods_and_short_gaps_build_no_index(song, repair, monkeypatch):
     monkeypatch.setattr(index, "build_index", None)
     assert repair(song("ABCBD"), 8000, [GAP], method="lpc")[1].donors == []
