@@ -13,12 +13,14 @@ import numpy as np
 from jaxtyping import Float
 from ml_collections import ConfigDict
 
-from cqtdiff_jax.audio import resample
+from cqtdiff_jax.audio import Recording, resample
 from cqtdiff_jax.audio.reading import open_quietly
+from cqtdiff_jax.damage.wild import wild_samples
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.training.layouts import split_files
 
 _TRIES = 2000
+_SCAN_SAMPLES = 1 << 19
 _RESAMPLER_MARGIN = 256  # samples at the lower rate, beyond the filter's reach
 _HELD_OUT_FILES = 0.02
 _FEW_FILES = 20
@@ -74,7 +76,7 @@ class Corpus:
                 self._report(track, error)
                 continue
             if not np.isfinite(window).all():
-                self._report(track, "it holds NaN or infinity")
+                self._report(track, "it holds NaN, infinity or a wild sample")
             elif _variance(window) > 10 ** (self._silence_db / 10):
                 return window
         raise InputError(
@@ -107,7 +109,7 @@ def open_corpora(folder: Path, data: ConfigDict, window_seconds: float) -> tuple
 
 
 def scan(files: Sequence[Path], folder: Path) -> list[Track]:
-    """Read the files' headers. Those that can't be read are named and skipped."""
+    """Read the files' headers, and search float files for wild samples. Bad files are named and skipped."""
 
     def inspect(path: Path) -> Track | str:
         try:
@@ -116,6 +118,8 @@ def scan(files: Sequence[Path], folder: Path) -> list[Track]:
                     warnings.warn(f"{path}: {problem}", stacklevel=1)
                 name = Path(os.path.relpath(path, folder)).as_posix()
                 track = Track(path, name, recording.sample_rate, 0, recording.frames)
+                if wild := _first_wild_sample(recording):
+                    return f"skipping {path}: {wild}; `cqtdiff inpaint` repairs that"
         except (InputError, OSError) as error:
             return f"skipping {path}: {error}"
         return track if track.stop else f"skipping {path}: it is empty"
@@ -126,6 +130,20 @@ def scan(files: Sequence[Path], folder: Path) -> list[Track]:
         if isinstance(result, str):
             warnings.warn(result, stacklevel=2)
     return [result for result in results if isinstance(result, Track)]
+
+
+def _first_wild_sample(recording: Recording) -> str:
+    """A finite one, which says that the bytes are damaged. NaN marks a gap, and costs only its windows."""
+    if recording.lossy or recording.sample_format.kind != "float":
+        return ""
+    step = max(_SCAN_SAMPLES // recording.channels, recording.sample_rate)
+    for start in range(0, recording.frames, step):
+        first = max(min(start, recording.frames - step), 0)  # The last block needs as much sound to judge by.
+        audio = recording.read(first, first + step)
+        if (wild := wild_samples(audio)).any() and (wild := wild & np.isfinite(audio)).any():
+            seconds = (first + wild.any(axis=1).argmax()) / recording.sample_rate
+            return f"a sample at {seconds:.3f} s has the wild value {audio[wild][0]:.3g}"
+    return ""
 
 
 def _hold_out(tracks: list[Track], window_seconds: float) -> tuple[list[Track], list[Track]]:
@@ -175,7 +193,9 @@ def _read_window(track: Track, length: int, rate: float, position: float) -> Flo
     mono = np.zeros(span + 2 * margin, np.float32)
     start, stop = max(first, track.start), min(first + len(mono), track.stop)
     with open_quietly(track.path, verify=False) as recording:
-        channels = recording.read(start, stop).T
-    with np.errstate(over="ignore", invalid="ignore"):
-        mono[start - first : stop - first] = sum(channels[1:], channels[0]) / len(channels)
+        audio = recording.read(start, stop)
+    if wild_samples(audio).any():
+        return np.full(length, np.nan, np.float32)
+    channels = audio.T
+    mono[start - first : stop - first] = sum(channels[1:], channels[0]) / len(channels)
     return resample(mono, track.sample_rate, rate)[round(margin / ratio) :][:length]

@@ -77,6 +77,29 @@ def test_silence_and_damage_are_skipped_and_named(tmp_path, write_tone):
     assert len(messages) == 2 and "nan.wav" in messages[0] and "vanishing.wav" in messages[1]
 
 
+@pytest.mark.parametrize(("value", "subtype"), [(1e29, "FLOAT"), (-300.0, "FLOAT"), (1e300, "DOUBLE")])
+def test_a_file_with_a_wild_sample_is_named_and_left_out(tmp_path, write_tone, capsys, value, subtype):
+    audio = soundfile.read(write_tone(tmp_path / "good.wav", 500))[0]
+    soundfile.write(tmp_path / "hot.wav", 20 * audio, 8000, "FLOAT")
+    command = ["sigma-data", str(tmp_path), "--config", "smoke", "--windows", "20"]
+    assert not main(command)
+    without = capsys.readouterr()
+    audio[-8] = value
+    soundfile.write(tmp_path / "wild.wav", audio, 8000, subtype)
+    with pytest.warns(UserWarning, match="wild.wav: a sample at 0.999 s has the wild value") as caught:
+        assert not main(command)
+    assert capsys.readouterr().out == without.out and len(caught) == 1
+
+
+def test_a_wild_sample_that_came_after_the_scan_is_never_drawn(tmp_path, write_tone):
+    path = write_tone(tmp_path / "a.wav", 500, seconds=1)
+    corpus, audio = Corpus(scan([path], tmp_path)), soundfile.read(path)[0]
+    audio[1500] = 1e9
+    soundfile.write(path, audio, 8000, "FLOAT")
+    with pytest.warns(UserWarning, match="a.wav: it holds .* a wild sample"):
+        assert np.abs(draws(corpus, 20)).max() <= 1
+
+
 def test_weights_and_duration_power(tmp_path, write_tone):
     files = [write_tone(tmp_path / "long/a.wav", 200, seconds=9), write_tone(tmp_path / "short/b.wav", 400)]
     tracks = scan(files, tmp_path)
