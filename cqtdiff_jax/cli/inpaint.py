@@ -49,6 +49,12 @@ def add_gap_arguments(parser: argparse.ArgumentParser) -> "argparse._ArgumentGro
     )
     add("--gaps", type=Path, metavar="FILE", help="labels, CSV, an editor's markers, or a WAV with regions")
     add("--markers", action="store_true", help="take each WAV's own region markers as its gaps")
+    add(
+        "--packets",
+        nargs=2,
+        metavar=("LENGTH", "LOST"),
+        help="--gaps is a mask with a 0 or 1 for each packet, and LOST means lost: --packets 20ms 1",
+    )
     add_find_argument(gaps)
     return gaps
 
@@ -135,11 +141,13 @@ def _gaps_from(args: argparse.Namespace, files: Sequence[Path]) -> Callable[[Pat
         raise InputError(
             "--channel counts from 1, and goes with --gap or --box; a list has its own channel column"
         )
+    if args.packets and not args.gaps:
+        raise InputError("--packets goes with --gaps, which names the loss mask")
     if not (args.gap or args.box or args.gaps or args.markers):
         return None
     channel = None if args.channel is None else args.channel - 1
     lists = [typed_gaps(args.gap or [], args.box or [], channel)]
-    lists += [read_gap_list(args.gaps)] if args.gaps else []
+    lists += [read_gap_list(args.gaps, args.packets)] if args.gaps else []
     for gap_list in lists:
         gap_list.check_files(files)
 

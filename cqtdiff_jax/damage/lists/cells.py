@@ -74,6 +74,12 @@ def parse_column(name: str) -> Column | None:
     return None
 
 
+def parse_unit(cell: str) -> str | None:
+    """What a cell such as "s", "[ms]", "in samples" or "m:ss.mmm" names, in a row of units."""
+    word = cell.casefold().strip("()[]{}<> ").removeprefix("in ").removesuffix(".")
+    return "s" if re.fullmatch(r"[hms]+(:[ms]+)+([.,][a-z]+)?", word) else _UNITS.get(word)
+
+
 def decimal_marks(cells: Iterable[str]) -> set[str]:
     """The marks that some cell uses in a way that can't be a separator of thousands."""
     numbers = (cell.rstrip(string.ascii_letters + " ") for cell in cells if cell)

@@ -12,9 +12,10 @@ from cqtdiff_jax.damage.lists.cells import (
     parse_channel,
     parse_time,
 )
+from cqtdiff_jax.damage.lists.headerless import is_time
 from cqtdiff_jax.damage.lists.rows import LineError, Row, Table
 
-_CHANNEL_IN_LABEL = re.compile(r"\(channel (\d+)\)|^channel (\d+)$", re.IGNORECASE)
+_CHANNEL_IN_LABEL = re.compile(r"\(channel (\d+)\)|^channel (\d+)$|\((all) channels\)", re.IGNORECASE)
 _NUMERIC_ROLES = ("start", "end", "duration", "low", "high")
 _LOWEST_RATE = 8000
 _ROUNDING = {"abs_tol": 0.0101, "rel_tol": 0.05}  # of times with two decimals, and of short durations
@@ -53,7 +54,15 @@ def split_label(text: str) -> tuple[str, int | None]:
     if not matches:
         return text, None
     last = matches[-1]
-    return (text[: last.start()].rstrip() + text[last.end() :]).strip(), parse_channel(last[1] or last[2])
+    label = (text[: last.start()].rstrip() + text[last.end() :]).strip()
+    return label, parse_channel(last[1] or last[2] or last[3])
+
+
+def join_label(label: str, channel: int | None) -> str:
+    """The text that `split_label` takes apart into these two, and that cannot be taken for a number."""
+    if channel is not None:
+        return f"{label} (channel {channel + 1})".lstrip()
+    return f"{label} (all channels)" if _CHANNEL_IN_LABEL.search(label) or is_time(label) else label
 
 
 def _entry(row: Row, units: dict[str, str | None], marks: set[str]) -> Entry:

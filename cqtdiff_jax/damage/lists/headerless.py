@@ -20,6 +20,10 @@ def starts_with_times(line: str) -> bool:
     return bool(_STARTS_WITH_TIMES.match(line))
 
 
+def is_time(cell: str) -> bool:
+    return bool(re.fullmatch(_TIME, cell))
+
+
 def is_like_a_gap(line: str, words: int = 1) -> bool:
     """Whether one of the first words is a time. Then the line is no title, however faulty it is."""
     return any(map(_FRACTIONAL.match, re.findall(r'[^\s;|"]+', line)[:words]))
@@ -80,7 +84,7 @@ def _check_title(number: int, line: str, delimiter: str) -> None:
 
 def _check_third_column(records: Sequence[_Record], delimiter: str) -> None:
     """A number after the two times may be a label. It may also mean that those two are something else."""
-    numeric = [(line, cells) for line, cells in records if re.fullmatch(_TIME, cells[2])]
+    numeric = [(line, cells) for line, cells in records if is_time(cells[2])]
     if not numeric or (delimiter == "\t" and _are_labels(records, numeric)):
         return
     for line, cells in records:

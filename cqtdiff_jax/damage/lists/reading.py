@@ -5,21 +5,31 @@ import os
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path, PurePosixPath
+
+import numpy as np
+from jaxtyping import Bool
 
 from cqtdiff_jax.audio import open_audio
 from cqtdiff_jax.audio.markers import read_markers
+from cqtdiff_jax.audio.reading import open_quietly
 from cqtdiff_jax.audio.recording import unreadable
 from cqtdiff_jax.damage.gaps import Gap
+from cqtdiff_jax.damage.kinds import HOLE
 from cqtdiff_jax.damage.lists.cells import CellError, Time
-from cqtdiff_jax.damage.lists.entries import Entry, entries_of, split_label
+from cqtdiff_jax.damage.lists.entries import Entry, entries_of, join_label, split_label
+from cqtdiff_jax.damage.lists.masks import is_mask, parse_mask, parse_packets
+from cqtdiff_jax.damage.lists.rips import has_table_of_tracks, is_from_a_ripper
 from cqtdiff_jax.damage.lists.rows import LineError
 from cqtdiff_jax.damage.lists.tables import decode_text, parse_table
+from cqtdiff_jax.damage.runs import runs_of
 from cqtdiff_jax.errors import InputError
 
 MAX_BYTES = 50_000_000
 _SAMPLE_BYTES = 4096  # enough to tell text from audio
+_SPARE_PACKETS = 2  # By which a loss mask may be longer or shorter than its recording.
+_PADDING_SECONDS = 0.2  # What a lossy encoder may have added to the recording.
 
 
 class GapList:
@@ -96,16 +106,65 @@ def _parts(name: str) -> list[str]:
     return list(parts) or ["/"]
 
 
-def read_gap_list(path: str | os.PathLike[str]) -> GapList:
-    """Read a list in any format of docs/gaps.md. An error names the line and the cause."""
+class _LossMask(GapList):
+    """The lost packets of any recording that is as long as the mask."""
+
+    def __init__(self, path: Path, lost: Bool[np.ndarray, " packets"], length: Time) -> None:
+        super().__init__(path, {})
+        self._lost, self._length = lost, length
+        if lost.mean() > 0.5:
+            warnings.warn(
+                f"{path} marks {lost.mean():.0%} of the packets as lost; check which value means that",
+                stacklevel=3,
+            )
+        elif not lost.any():
+            warnings.warn(f"{path} holds no gaps", stacklevel=3)
+
+    def for_file(self, path: str | os.PathLike[str]) -> list[Gap]:
+        with open_quietly(path) as recording:
+            rate, seconds = recording.sample_rate, recording.frames / recording.sample_rate
+            padding = _PADDING_SECONDS * recording.lossy
+        length, count = self._length.at(rate), len(self._lost)
+        if abs(count * length - seconds) > _SPARE_PACKETS * min(length, seconds / count) + padding:
+            raise InputError(
+                f"{self._path} has {count} packets of {1000 * length:g} ms, or {count * length:.3f} s, but "
+                f"{path} lasts {seconds:.3f} s, as packets of {1000 * seconds / count:.4g} ms would; "
+                "correct --packets, or give this recording's own mask"
+            )
+        spans = (runs_of(self._lost) * length).tolist()
+        return [Gap(start, min(end, seconds), None, HOLE) for start, end in spans if start < seconds]
+
+
+def read_gap_list(path: str | os.PathLike[str], packets: Sequence[str | int] | None = None) -> GapList:
+    """Read a list in any format of docs/gaps.md. An error names the line and the cause.
+
+    With `packets` it is a loss mask. They are a packet's length and the value of a lost one, as ("20ms", 1).
+    """
     path = Path(path)
     text = _text(path)
-    if text is None:
+    if text is None and not packets:
         return GapList(path, {"": _regions(path)})
+    text = text or ""
+    from_a_rip = InputError(
+        f"{path} is a CD ripper's log or cue sheet, whose times are those of tracks and not of gaps; "
+        "leave it out to have the damage detected, or list the start and end of each gap"
+    )
+    if has_table_of_tracks(text):
+        raise from_a_rip
     try:
+        if packets:
+            length, lost = parse_packets(*map(str, packets))
+            return _LossMask(path, parse_mask(text) == lost, length)
         table = parse_table(text)
         entries = entries_of(table)
     except LineError as error:
+        if is_from_a_ripper(text):
+            raise from_a_rip from None
+        if not packets and is_mask(text):
+            raise InputError(
+                f"{path} seems to be a loss mask, with a 0 or a 1 for each packet; "
+                "give a packet's length and the value of a lost one, as in --packets 20ms 1"
+            ) from None
         raise InputError(f"{path}, line {error.line}: {error}") from None
     if table.points:
         _skip_points(path, len(table.points), any(entries.values()), f", line {table.points[0]}")
@@ -151,9 +210,7 @@ def format_labels(gaps: Iterable[Gap]) -> str:
     """Audacity labels that `read_gap_list` reads back to the same samples, channels and bands."""
     lines = []
     for gap in gaps:
-        label = " ".join(gap.label.split())
-        if gap.channel is not None:
-            label = f"{label} (channel {gap.channel + 1})".lstrip()
+        label = join_label(" ".join(re.sub("[\0-\x1f]", " ", gap.label).split()), gap.channel)
         if label.startswith('"'):
             label = '"{}"'.format(label.replace('"', '""'))
         lines.append(f"{gap.start:.6f}\t{gap.end:.6f}\t{label}\n")

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from cqtdiff_jax.atomic import RECORDING_SUFFIXES
 from cqtdiff_jax.damage.lists import exports
-from cqtdiff_jax.damage.lists.cells import Column, parse_column
+from cqtdiff_jax.damage.lists.cells import Column, parse_column, parse_unit
 from cqtdiff_jax.damage.lists.headerless import (
     headerless_table,
     is_like_a_gap,
@@ -124,6 +124,7 @@ def _named_rows(lines: list[str], index: int, delimiter: str, columns: list[Colu
             both = f"{names[places[column.role]][:40]!r} and {names[place][:40]!r}"
             raise LineError(index + 1, f"both {both} could be the {column.role}; rename or remove one")
     rows, points, from_reaper = list[Row](), [], exports.is_reaper(names[:_MAX_COLUMNS])
+    units, unit_row = {column.role: column.unit for column in columns if column}, None
     for number, cells in _records(lines, index + 1, delimiter):
         if cells[: len(names)] == names:  # two lists joined
             continue
@@ -132,18 +133,37 @@ def _named_rows(lines: list[str], index: int, delimiter: str, columns: list[Colu
             raise LineError(number, f"it has more cells than the header's {len(names)}; {fix}")
         cells += [""] * (len(columns) - len(cells))
         row = Row(number, {role: cells[place] for role, place in places.items()})
+        if not rows and _take_units(row, units):
+            unit_row = cells
+        if cells == unit_row:
+            continue
         if from_reaper and exports.is_reaper_point(cells[names.index("#")], row):
             points.append(number)
             continue
         if not (rows or "file" in places):
             _refuse_recordings(number, names, cells)
         rows.append(row)
-    if from_reaper:
+    if from_reaper and not unit_row:
         exports.check_reaper_unit(rows)
     if has_boxes := "extent end" in map(str.lower, names):
         exports.check_sonic_extents(rows)
-    units = {column.role: column.unit for column in columns if column}
     return Table(rows, units, tuple(points), "." if has_boxes else "")
+
+
+def _take_units(row: Row, units: dict[str, str | None]) -> bool:
+    """If `row` gives the columns' units, add them to those of the headings."""
+    times = {role: row.cells[role] for role in ("start", "end", "duration") if role in row.cells}
+    if not any(map(parse_unit, times.values())) or any(map(str.isdecimal, "".join(times.values()))):
+        return False
+    for role, cell in (times | {role: row.cells.get(role, "") for role in ("low", "high")}).items():
+        unit, heading = parse_unit(cell), units.get(role)
+        if not unit and (cell.strip("-") or (role in times and not heading)):
+            known = "s, ms, min or samples" if role in times else "Hz or kHz"
+            raise LineError(row.line, f"{cell[:40]!r} is no unit for the {role}; give {known}")
+        if unit and heading not in (None, unit):
+            raise LineError(row.line, f"the {role} could be in {heading} or in {unit}; correct or remove one")
+        units[role] = unit or heading
+    return True
 
 
 def _refuse_recordings(line: int, names: list[str], cells: list[str]) -> None:

@@ -10,9 +10,16 @@ _TRACK_IN_LABEL = re.compile(r"(?:^|, |\()track (\d{1,6})\b", re.IGNORECASE)
 
 
 def track_of(gap: Gap) -> int | None:
-    """Counted from 0, as in "silence, track 1". None means every track."""
-    match = _TRACK_IN_LABEL.search(gap.label)
-    return int(match[1]) - 1 if match else None
+    """Counted from 0, as in "silence, track 1". Of several, the last counts. None means every track."""
+    numbers = _TRACK_IN_LABEL.findall(gap.label)
+    return int(numbers[-1]) - 1 if numbers else None
+
+
+def with_track(gap: Gap, track: int, tracks: int) -> Gap:
+    """The gap with a label that keeps it to this track, whatever else the label says."""
+    if tracks == 1 or track_of(gap) == track:
+        return gap
+    return gap._replace(label=f"{gap.label}, track {track + 1}".removeprefix(", "))
 
 
 def gaps_in_track(gaps: Sequence[Gap], track: int, tracks: int) -> list[Gap]:

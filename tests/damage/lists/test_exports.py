@@ -97,3 +97,23 @@ def test_point_markers_are_skipped_with_a_warning(gaps_of, head, point, region):
 def test_what_cannot_be_placed_is_refused(gaps_of, text, message):
     with pytest.raises(InputError, match=message):
         gaps_of(text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Track | Start | Length | Start sector | End sector\n 1  |  0:00.00 |  0:04.30 |  0  |  329\n",
+        "Трек | Старт | Длительность\n 2  |  3:10.05 |  1:00.00 |  14255  |  18754\n",
+        "Track;Start;Length;Start sector;End sector\n1;00:00:00;00:04:30;0;329\n",
+        "Log created by: whipper 0.9\n\nTOC:\n  1:\n    Start: 00:00:00\n    Length: 00:04:30\n",
+        'FILE "a.wav" WAVE\n  TRACK 01 AUDIO\n    INDEX 01 00:00:00\n',
+    ],
+)
+def test_what_a_cd_ripper_wrote_is_named_and_refused(read, text):
+    with pytest.raises(InputError, match="is a CD ripper's log or cue sheet"):
+        read(text.encode("utf-16"))
+
+
+def test_a_list_that_was_made_from_a_rippers_log_is_read(read):
+    text = "Exact Audio Copy V1.6\nno|start|length|a|b\n1|0:02.00|0:00.10|1|2\n"
+    assert [gap[:2] for gap in read(text).for_file("a.wav")] == [(2, 2.1)]

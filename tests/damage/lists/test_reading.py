@@ -4,13 +4,14 @@ import struct
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cqtdiff_jax.audio import write_audio
 from cqtdiff_jax.audio.chunks import pack_chunk
 from cqtdiff_jax.damage.gaps import Gap
 from cqtdiff_jax.damage.lists import tables
+from cqtdiff_jax.damage.lists.entries import entries_of
 from cqtdiff_jax.damage.lists.reading import format_labels, read_gap_list
 from cqtdiff_jax.errors import InputError
 
@@ -241,3 +242,48 @@ def test_markers_of_real_programs(shared_audio):
     assert gaps == [Gap(5 / 48, 10 / 48, None, "Marker 2"), Gap(10 / 48, 20 / 48, None, "Marker 3")]
     with pytest.raises(InputError, match="3 point markers but no regions"):
         read_gap_list(shared_audio / "formats/wavinfo_zoom_bext_cues.wav")
+
+
+PIECES = ["(channel 2)", "Channel 3", "(all channels)", "(channel 0)", "1.000000", "2", "5 ms"]
+PIECES += ['"', "#", "\\", ",", ";", "|", "hum", "start", "end", " "]
+
+
+@settings(max_examples=200)
+@given(st.lists(st.sampled_from(PIECES), max_size=3), st.none() | st.integers(0, 1))
+def test_text_in_a_label_is_never_taken_for_anything_else(pieces, channel):
+    label = " ".join("".join(pieces).split())
+    table = tables.parse_table(format_labels([Gap(1, 2, channel, label + "\x07")]))
+    assert [entry[1:] for entry in entries_of(table)[""]] == [((1, 0), (2, 0), channel, label, None)]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "start,end\ns,s\n1.5,1.75\n",
+        "file;Start;Length;note\n;[ms];(in ms);text\na.wav;1500;250;\n",
+        "start end\nms s\n1500 1.75\nstart end\nms s\n",
+        "start_ms\tend\n\tm:ss.mmm\n1500\t0:01.750\n",
+    ],
+)
+def test_a_row_of_units_under_the_header(read, text):
+    assert [gap[:2] for gap in read(text).for_file("a.wav")] == [(1.5, 1.75)]
+
+
+def test_a_row_of_units_gives_those_of_a_band(read):
+    (gap,) = read("start,end,low,high\ns,s,Hz,kHz\n1,2,300,2.5\n").for_file("a.wav")
+    assert gap.band == (300, 2500)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("start_ms,end\ns,s\n1,2\n", "line 2: the start could be in ms or in s"),
+        ("start,end\nms,\n1,2\n", "line 2: '' is no unit for the end"),
+        ("start,end\ns,µs\n1,2\n", "line 2: 'µs' is no unit for the end"),
+        ("start,end\nframes,frames\n1,2\n", "times in frames are not understood"),
+        ("start,end\n1,2\nms,ms\n3,4\n", "line 3: .*not a number"),
+    ],
+)
+def test_doubtful_units_are_refused(read, text, cause):
+    with pytest.raises(InputError, match=cause):
+        read(text)
