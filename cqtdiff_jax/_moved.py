@@ -11,6 +11,7 @@ from typing import Any
 # A module that still exists is listed if names have left it. One with no homes held only internals.
 MOVED = {
     "audio.flac": ["audio.flac_reading"],
+    "evaluation.tables": ["tables"],
     "models.generation": ["files.generation"],
     "models.grid": ["models.hinted.grid"],
     "models.hearing": ["models.hinted.hearing"],

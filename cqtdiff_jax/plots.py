@@ -27,6 +27,8 @@ class Excerpt(NamedTuple):
 
     versions: Mapping[str, Audio]
     start: float = 0.0
+    gaps: Mapping[str, Iterable[Sequence[Any]]] | None = None
+    """By title, if the versions have gaps of their own."""
 
 
 def save_spectrograms(
@@ -51,7 +53,7 @@ def save_excerpts(
     """As `save_spectrograms`, with a column for each excerpt of a recording too long to show whole."""
     from matplotlib.figure import Figure
 
-    spans = [(gap[0], gap[1] - gap[0]) for gap in gaps]
+    gaps = list(gaps)
     hertz = np.geomspace(_LOWEST_HZ, sample_rate / 2, _ROWS + 1)
     columns = _COLUMNS // len(excerpts)
     levels = [
@@ -66,6 +68,7 @@ def save_excerpts(
     for column, excerpt in enumerate(excerpts):
         for row, (title, audio) in enumerate(excerpt.versions.items()):
             seconds = excerpt.start, excerpt.start + len(audio) / sample_rate
+            spans = [(gap[0], gap[1] - gap[0]) for gap in (excerpt.gaps or {}).get(title, gaps)]
             image = _draw(grid[row, column], levels[column][row], seconds, hertz, top_db, spans)
             if column == 0:
                 text = title.encode(errors="replace").decode()  # A file's name need not be valid Unicode.

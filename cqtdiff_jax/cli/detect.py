@@ -7,23 +7,32 @@ from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 
-from cqtdiff_jax.cli.files import add_track_argument, each_track
+from cqtdiff_jax.cli.files import add_track_argument, each_track, say
 from cqtdiff_jax.damage.kinds import FINDABLE, MAX_SENSITIVITY, SENSITIVITY, check_sensitivity, parse_find
 from cqtdiff_jax.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "input", metavar="FILE", help="the recording or video to search, or - for standard input"
+        "input",
+        nargs="+",
+        metavar="IN",
+        help="recordings or videos, folders of them, or - for standard input",
     )
     parser.add_argument(
-        "-o", "--output", type=Path, metavar="LABELS", help="write the labels here (default: standard output)"
+        "-o",
+        "--output",
+        type=Path,
+        metavar="LABELS",
+        help="write the labels to this file (default: standard output), or those of several recordings "
+        "to this folder (default: NAME.wav.gaps.txt beside each)",
     )
-    parser.add_argument("--overwrite", action="store_true", help="replace LABELS if it exists")
+    parser.add_argument("--overwrite", action="store_true", help="replace labels that exist")
     add_find_argument(parser)
     add_track_argument(parser)
     parser.epilog = (
-        "Check the labels in Audacity (File > Import > Labels), then pass them to `cqtdiff inpaint --gaps`."
+        "Check the labels in Audacity (File > Import > Labels), then pass them to `cqtdiff inpaint --gaps`. "
+        "It reads those that lie beside the recordings without being told."
     )
 
 
@@ -50,28 +59,78 @@ def count_kinds(labels: Iterable[str], other: str) -> str:
     return ", ".join(f"{counts[name]} {name}{'s' * (counts[name] > 1)}" for name in names)
 
 
-def run(args: argparse.Namespace) -> None:
+def run(args: argparse.Namespace) -> int:
     from cqtdiff_jax.atomic import refuse_existing, write_text
-    from cqtdiff_jax.damage.detect.dropouts import detect_gaps
-    from cqtdiff_jax.damage.lists.reading import format_labels
 
-    find, output = parse_find(args.find), None if str(args.output) == "-" else args.output
-    sensitivity = check_sensitivity(args.sensitivity, find)
+    check_sensitivity(args.sensitivity, parse_find(args.find))
+    if len(args.input) > 1 or os.path.isdir(args.input[0]):
+        return _write_lists(args)
+    (name,), output = args.input, None if str(args.output) == "-" else args.output
     if output:
-        if os.path.exists(output) and os.path.exists(args.input) and output.samefile(args.input):
+        if os.path.exists(output) and os.path.exists(name) and output.samefile(name):
             raise InputError(f"{output} is the input; choose another name for the labels")
         refuse_existing(output, args.overwrite)
-    labels, counts = "", []
-    for name, recording in each_track(args.input, args.track):
-        gaps = detect_gaps(recording, find=find, sensitivity=sensitivity, show_progress=True)
-        found = count_kinds((gap.label for gap in gaps), "dropout") or "no " + ", ".join(["dropouts", *find])
-        counts.append(f"{name}: {found} found")
-        if recording.tracks > 1 and gaps:
-            gaps = [gap._replace(label=f"{gap.label}, track {recording.track + 1}") for gap in gaps]
-        labels += format_labels(gaps)
+    labels, summary = _search(name, args, show_progress=True)
     if output:
         write_text(output, labels)
     else:
         sys.stdout.write(labels)
         sys.stdout.flush()
-    print("\n".join(counts), file=sys.stderr)
+    print(summary, file=sys.stderr)
+    return 0
+
+
+def _write_lists(args: argparse.Namespace) -> int:
+    """A recording that fails gets one line, and the others go on."""
+    from cqtdiff_jax.atomic import refuse_existing, write_text
+    from cqtdiff_jax.audio.recording import NoAudioError
+    from cqtdiff_jax.files.inputs import Inputs
+    from cqtdiff_jax.progress import Progress
+
+    if "-" in (*args.input, str(args.output)):
+        raise InputError("- stands for one recording, but the input is a batch; give files and a folder")
+    if args.output and args.output.exists() and not args.output.is_dir():
+        raise InputError(f"{args.output} is a file; give a folder to hold a list for each recording")
+    inputs, written, failed = Inputs(args.input), 0, 0
+    with Progress("Detecting", len(inputs.names), "files") as progress:
+        for path in sorted(inputs.names):
+            try:
+                refuse_existing(output := inputs.list_for(path, args.output), args.overwrite)
+                labels, summary = _search(path, args, show_progress=False)
+                write_text(output, labels)
+            except (InputError, OSError) as error:
+                if isinstance(error, NoAudioError) and path not in inputs.given:
+                    inputs.left_out[path] = "it has no audio track"
+                else:
+                    failed += 1
+                    named = str(error) if str(path) in str(error) else f"{path}: {error}"
+                    say(f"cqtdiff: error: {named}", sys.stderr)
+            else:
+                written += 1
+                say(summary, sys.stdout)
+            progress.advance()
+    for path, reason in sorted(inputs.left_out.items()):
+        say(f"cqtdiff: skipped {path}: {reason}", sys.stderr)
+    place = f"in {args.output}" if args.output else "beside the recordings"
+    print(f"{written} list{'s' * (written != 1)} written {place}, {failed} failed")
+    return 1 if failed else 0
+
+
+def _search(path: str | Path, args: argparse.Namespace, show_progress: bool) -> tuple[str, str]:
+    """The labels for all tracks of a file, and a line for each track that counts them."""
+    from cqtdiff_jax.damage.detect.dropouts import detect_gaps
+    from cqtdiff_jax.damage.lists.reading import format_labels
+    from cqtdiff_jax.damage.remaining import find_remaining
+
+    find, labels, counts = parse_find(args.find), "", []
+    for name, recording in each_track(path, args.track):
+        gaps = detect_gaps(recording, find=find, sensitivity=args.sensitivity, show_progress=show_progress)
+        for left in find_remaining(recording, clipping=False):
+            if not any(left.lies_in(gap) for gap in gaps):
+                say(f"cqtdiff: warning: {name}: {left.message}", sys.stderr)
+        found = count_kinds((gap.label for gap in gaps), "dropout") or "no " + ", ".join(["dropouts", *find])
+        counts.append(f"{name}: {found} found")
+        if recording.tracks > 1 and gaps:
+            gaps = [gap._replace(label=f"{gap.label}, track {recording.track + 1}") for gap in gaps]
+        labels += format_labels(gaps)
+    return labels, "\n".join(counts)

@@ -68,7 +68,7 @@ def add_output_arguments(parser: argparse.ArgumentParser) -> None:
         const=True,
         default=False,
         metavar="FILE",
-        help="list the fills in JSON",
+        help="list each file and gap, as JSON, CSV or HTML by FILE's suffix",
     )
     add("--overwrite", action="store_true", help="replace outputs that exist, finished ones too")
     add(
@@ -100,7 +100,7 @@ def run_batch(
     args: argparse.Namespace,
     layout: "Layout",
     repairer: "Repairer",
-    gaps_for: Callable[[Path], Sequence["Gap"]] | None,
+    gaps_for: Callable[[Path], Sequence["Gap"] | None] | None,
     describe: Callable[["Outcome"], str],
 ) -> int:
     from cqtdiff_jax.files.batch import Batch, Options
@@ -116,13 +116,16 @@ def run_batch(
         if args.takes > 1 and repairer.method != "diffusion":
             warnings.warn(f"{repairer.method} is not random, so takes differ in long gaps only", stacklevel=1)
         for outcome in batch.run():
-            counts[outcome.status] += 1
+            failed = outcome.status == "failed"
+            counts["failed" if failed else "earlier" if outcome.done_earlier else "written"] += 1
+            counts["incomplete"] += outcome.status == "incomplete"
             _print(outcome, describe(outcome) + _tracks(outcome), messages)
     for path, reason in sorted(layout.left_out.items()):
-        _say(f"cqtdiff: skipped {path}: {reason}", sys.stderr)
+        say(f"cqtdiff: skipped {path}: {reason}", sys.stderr)
     if len(layout.files) > 1:
-        total = f"{counts['repaired']} written, {counts['skipped']} already done, {counts['failed']} failed"
-        print(f"{total}, {len(layout.left_out)} skipped" if layout.left_out else total)
+        total = f"{counts['written']} written, {counts['earlier']} already done, {counts['failed']} failed"
+        total += f", {len(layout.left_out)} skipped" if layout.left_out else ""
+        print(total + (f"; {counts['incomplete']} incomplete" if counts["incomplete"] else ""))
     return 1 if counts["failed"] else 0
 
 
@@ -133,21 +136,21 @@ def _tracks(outcome: "Outcome") -> str:
 
 def _print(outcome: "Outcome", result: str, messages: TextIO) -> None:
     if outcome.status == "failed":
-        _say(f"cqtdiff: error: {outcome.error}", sys.stderr)
+        say(f"cqtdiff: error: {outcome.error}", sys.stderr)
         return
-    problems = list(outcome.warnings)
-    if outcome.clipped_samples:
-        problems.append(f"{outcome.clipped_samples} samples were clipped to full scale")
-    if outcome.status == "skipped":
-        result, problems = "already done", []
+    problems = outcome.warnings
+    if outcome.done_earlier:
+        result, problems = "already done", [left["message"] for left in outcome.left]
+    if outcome.left:
+        result += f"; incomplete: {', '.join(dict.fromkeys(left['kind'] for left in outcome.left))}"
     for problem in problems:
         # A problem of the input comes with its name.
         named = problem.startswith((f"{outcome.input}: ", f"{outcome.input}, "))
-        _say(f"cqtdiff: warning: {problem if named else f'{outcome.output}: {problem}'}", sys.stderr)
-    _say(f"{outcome.output}: {result}", messages)
+        say(f"cqtdiff: warning: {problem if named else f'{outcome.output}: {problem}'}", sys.stderr)
+    say(f"{outcome.output}: {result}", messages)
 
 
-def _say(line: str, stream: TextIO) -> None:
+def say(line: str, stream: TextIO) -> None:
     from tqdm import tqdm
 
     # A name that the terminal's encoding cannot show must not end the batch.

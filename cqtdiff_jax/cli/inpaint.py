@@ -1,18 +1,22 @@
 """`cqtdiff inpaint`"""
 
 import argparse
+import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cqtdiff_jax.accelerators import DTYPES
 from cqtdiff_jax.cli.detect import add_find_argument, count_kinds
-from cqtdiff_jax.cli.files import add_file_arguments, add_output_arguments, run_batch
+from cqtdiff_jax.cli.files import add_file_arguments, add_output_arguments, run_batch, say
 from cqtdiff_jax.errors import InputError
 
 if TYPE_CHECKING:
+    from cqtdiff_jax.files.outputs import Layout
     from cqtdiff_jax.files.report import Outcome
     from cqtdiff_jax.repair import Gap, Repairer
+
+_CLOCK_SLACK_SECONDS = 2  # FAT keeps times to this.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,7 +51,12 @@ def add_gap_arguments(parser: argparse.ArgumentParser) -> "argparse._ArgumentGro
         metavar="N",
         help="each --gap and --box is in this channel only, counted from 1",
     )
-    add("--gaps", type=Path, metavar="FILE", help="labels, CSV, an editor's markers, or a WAV with regions")
+    add(
+        "--gaps",
+        type=Path,
+        metavar="FILE",
+        help="labels, CSV, an editor's markers, a WAV with regions, or a folder that `detect` wrote",
+    )
     add("--markers", action="store_true", help="take each WAV's own region markers as its gaps")
     add(
         "--packets",
@@ -109,16 +118,47 @@ def run(args: argparse.Namespace) -> int:
 
     protected = [Path(path) for path in (args.gaps, args.project, *args.references) if path]
     layout = Layout(args.inputs, _beside(args.inputs) if args.output is None else args.output, protected)
+    folder = args.gaps if args.gaps and args.gaps.is_dir() else None
+    args.gaps = None if folder else args.gaps
     repairer, gaps_for = repairer_from(args), _gaps_from(args, layout.files)
+    if not args.project and (folder or not gaps_for):
+        return run_batch(args, layout, repairer, _own_lists(layout, folder, gaps_for), _describe)
     if args.project:
         from cqtdiff_jax.files.projects.replay import replay_of
 
-        chosen = gaps_for or args.find or args.close or args.track
+        chosen = gaps_for or folder or args.find or args.close or args.track
         if chosen or (args.method, args.seed, args.takes) != ("diffusion", 0, 1):
             raise InputError("a project has its own track, gaps, methods and takes; leave those options out")
         repairer = replay = replay_of(args.project, layout.files, repairer)
         gaps_for, args.track = replay.gaps_for, [replay.track]
     return run_batch(args, layout, repairer, gaps_for, _describe)
+
+
+def _own_lists(
+    layout: "Layout", folder: Path | None, others: Callable[[Path], Sequence["Gap"]] | None
+) -> Callable[[Path], Sequence["Gap"] | None]:
+    """The lists that `detect` wrote for each recording, into `folder` or else beside it."""
+    from cqtdiff_jax.damage.lists.reading import read_gap_list
+
+    lists = {path: layout.inputs.list_for(path, folder) for path in layout.files}
+    lists = {path: own for path, own in lists.items() if folder or own.exists()}
+    for own in lists.values():
+        layout.protect(own)
+    if lists and not folder:
+        more = f" and {len(lists) - 1} more such list{'s' * (len(lists) > 2)}" if len(lists) > 1 else ""
+        say(f"cqtdiff: taking the gaps from {next(iter(lists.values()))}{more}", sys.stderr)
+
+    def gaps_for(path: Path) -> list["Gap"] | None:
+        if (own := lists.get(path)) is None:
+            return None
+        if not own.exists():
+            raise InputError(f"{path} has no list {own}; run `cqtdiff detect` on the same inputs")
+        if path.stat().st_mtime > own.stat().st_mtime + _CLOCK_SLACK_SECONDS:
+            say(f"cqtdiff: warning: {path} is newer than its list {own}, which may not fit it", sys.stderr)
+        listed = read_gap_list(own).for_file(path) if own.stat().st_size else []
+        return [*listed, *(others(path) if others else ())]
+
+    return gaps_for
 
 
 def _beside(inputs: Sequence[str]) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cqtdiff_jax.evaluation.figures import colour, figure_file
 from cqtdiff_jax.evaluation.results import Results
-from cqtdiff_jax.evaluation.tables import printable
+from cqtdiff_jax.tables import printable
 
 _MARKERS = "os^vDPX*"
 

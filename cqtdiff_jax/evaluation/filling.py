@@ -10,8 +10,8 @@ from cqtdiff_jax.evaluation.excerpts import LENGTH, SAMPLE_RATE, Excerpt, stable
 from cqtdiff_jax.evaluation.pieces import PieceExcerpt
 from cqtdiff_jax.evaluation.store import Item, Store
 from cqtdiff_jax.evaluation.systems import System
-from cqtdiff_jax.evaluation.tables import printable
 from cqtdiff_jax.progress import Progress
+from cqtdiff_jax.tables import printable
 
 _PIECES_AT_ONCE = 8  # Each is in memory while its gap is filled.
 

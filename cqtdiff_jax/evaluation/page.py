@@ -13,9 +13,9 @@ from cqtdiff_jax.evaluation.fingerprints import fingerprint
 from cqtdiff_jax.evaluation.playback import write_at_one_level
 from cqtdiff_jax.evaluation.results import Results
 from cqtdiff_jax.evaluation.store import Item
-from cqtdiff_jax.evaluation.tables import escape_html, printable
 from cqtdiff_jax.plots import save_spectrograms
 from cqtdiff_jax.progress import Progress
+from cqtdiff_jax.tables import escape_html, printable
 
 _LISTENING_GAPS_MS = (50, 100, 200, 300)
 

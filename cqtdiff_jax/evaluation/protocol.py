@@ -18,8 +18,8 @@ from cqtdiff_jax.evaluation.results import Results
 from cqtdiff_jax.evaluation.scoring import Scorer
 from cqtdiff_jax.evaluation.store import Store, refuse_mixed_folders
 from cqtdiff_jax.evaluation.systems import SILENCE, Location, System, choose_systems
-from cqtdiff_jax.evaluation.tables import escape_markdown, write_csv
 from cqtdiff_jax.repair.donors.found import SHORTEST_GAP_SECONDS
+from cqtdiff_jax.tables import escape_markdown, write_csv
 
 _PAPER_GAPS_MS = tuple(range(25, 301, 25))
 

@@ -13,7 +13,7 @@ from cqtdiff_jax.evaluation.filling import items_of
 from cqtdiff_jax.evaluation.scoring import Metric, set_key
 from cqtdiff_jax.evaluation.store import Item, Store
 from cqtdiff_jax.evaluation.systems import System
-from cqtdiff_jax.evaluation.tables import Table
+from cqtdiff_jax.tables import Table
 
 
 class Estimate(NamedTuple):

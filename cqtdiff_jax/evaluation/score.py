@@ -24,8 +24,8 @@ from cqtdiff_jax.evaluation.metrics import fad, gap_sdr, load_embedding, lsd, mo
 from cqtdiff_jax.evaluation.metrics.embeddings import Embed
 from cqtdiff_jax.evaluation.metrics.opinion import require_zimtohrli
 from cqtdiff_jax.evaluation.metrics.signals import Audio, as_pair
-from cqtdiff_jax.evaluation.tables import Table, write_csv
 from cqtdiff_jax.progress import Progress
+from cqtdiff_jax.tables import Table, write_csv
 
 Location = str | os.PathLike[str]
 

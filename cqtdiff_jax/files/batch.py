@@ -17,14 +17,17 @@ from cqtdiff_jax.audio.writing import Written, check_tracks_output, write_tracks
 from cqtdiff_jax.damage.gaps import Gap
 from cqtdiff_jax.damage.lists.tracks import gaps_in_track, track_of
 from cqtdiff_jax.damage.locate import Damage, box_runs
+from cqtdiff_jax.damage.remaining import CLIPPING, Remaining, find_remaining
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.files.ledger import Ledger, stamp
 from cqtdiff_jax.files.outputs import Layout
 from cqtdiff_jax.files.pictures import save_before_and_after
 from cqtdiff_jax.files.pipes import piped_problems
-from cqtdiff_jax.files.report import Outcome, check_report_path, describe_gaps, write_report
+from cqtdiff_jax.files.report import Outcome, describe_gaps, describe_left
+from cqtdiff_jax.files.report_formats import Report
 from cqtdiff_jax.files.shards import Shard
 from cqtdiff_jax.progress import Progress
+from cqtdiff_jax.repair.declipping import Declipping
 from cqtdiff_jax.repair.repairer import Repairer, check_whole_number
 from cqtdiff_jax.repair.tasks import Job
 
@@ -35,8 +38,8 @@ MAX_TAKES = 100
 class Options:
     """What `cqtdiff inpaint` asks for, apart from the method."""
 
-    gaps_for: Callable[[Path], Sequence[Gap]] | None = None
-    """Gives the gaps of a file. None detects them."""
+    gaps_for: Callable[[Path], Sequence[Gap] | None] | None = None
+    """Gives the gaps of a file. Without it, or where it gives None, they are detected."""
     seed: int = 0
     takes: int = 1
     plot: bool = False
@@ -60,6 +63,8 @@ class _Order:
     take: int
     output: Path
     recipe: dict[str, Any]
+    identity: tuple[int, ...] | None
+    """Of the input, from before it was checked."""
 
 
 def write_jobs(jobs: Sequence[Job[Recording]], path: Path) -> Written:
@@ -95,19 +100,17 @@ class Batch:
 
     def run(self) -> Iterator[Outcome]:
         """Yield what became of each take of each file, as soon as it is known."""
-        report, settings = (
-            self._report_path(),
-            {**self._settings, "output": self._layout.shown(self._layout.output)},
-        )
-        if report is not None:
-            self._layout.claim(report, report)
-            check_report_path(report, settings, self._options.overwrite)
+        report = None
+        if path := self._report_path():
+            self._layout.claim(path, path)
+            settings = {**self._settings, "output": self._layout.shown(self._layout.output)}
+            report = Report(path, settings, self._options.overwrite)
         outcomes = []
         for outcome in map(self._shown, self._check_and_fill()):
             outcomes.append(outcome)
             yield outcome
         if report is not None and (len(outcomes) != 1 or outcomes[0].status != "failed"):
-            write_report(report, settings, outcomes, self._layout.left_out)
+            report.write(outcomes, self._layout.left_out)
 
     def _shown(self, outcome: Outcome) -> Outcome:
         shown = self._layout.shown
@@ -144,9 +147,11 @@ class Batch:
 
     def _check(self, path: Path) -> Generator[Outcome, None, list[_Order]]:
         """Yield the takes that are already done, and return the others."""
+        identity = _identity(path)
         with open_tracks(path, self._options.tracks) as tracks:
             recording, gaps_for = tracks[0], self._options.gaps_for
-            gaps = None if gaps_for is None else list(gaps_for(path))
+            given = gaps_for(path) if gaps_for else None
+            gaps = None if given is None else list(given)
             recipe = {**self._settings, "input": os.path.realpath(path), "input_stamp": stamp(path)}
             recipe |= {"gaps": gaps, "stamps": self._stamps}
             if recording.tracks > 1:
@@ -163,14 +168,16 @@ class Batch:
                     check_tracks_output(tracks, output)
                     to_do.append((take, output, take_recipe))
                 else:
-                    done.append((Outcome(str(path), "skipped", str(output), take + 1, **notes), take_recipe))
+                    if "left" not in notes:  # An earlier release wrote it.
+                        self._note_left(tracks, output, notes)
+                    done.append((_outcome(path, output, take, notes, done_earlier=True), take_recipe))
             damage = {each.track: self._locate(each, gaps) for each in tracks if to_do}
             if any(each.cuts for each in damage.values()):
                 check_tracks_output(tracks, to_do[0][1], cut=True)
             for outcome, take_recipe in done:
                 self._plot(tracks, outcome, take_recipe)
                 yield outcome
-        return [_Order(path, damage, *take) for take in to_do]
+        return [_Order(path, damage, *take, identity) for take in to_do]
 
     def _locate(self, recording: Recording, gaps: Sequence[Gap] | None) -> Damage:
         gaps = None if gaps is None else gaps_in_track(gaps, recording.track, recording.tracks)
@@ -188,8 +195,7 @@ class Batch:
         def jobs() -> Iterator[Job[Recording]]:
             for order in orders:
                 try:
-                    if stamp(order.source) != order.recipe["input_stamp"]:
-                        raise InputError("it changed after it was checked; run the command again")
+                    _refuse_changed(order)
                     files = contextlib.ExitStack()
                     tracks = files.enter_context(open_tracks(order.source, list(order.damage)))
                 except Exception as error:
@@ -218,16 +224,22 @@ class Batch:
         yield from unopened
 
     def _write(self, jobs: list[Job[Recording]], order: _Order) -> Outcome:
-        if errors := [job.error for job in jobs if job.error is not None]:
-            return _failure(order.source, errors[0])
-        notes = self._notes(jobs, order.recipe["gaps"] or [])
+        tracks = [job.source for job in jobs]
         try:
+            _refuse_changed(order)
+            if errors := [job.error for job in jobs if job.error is not None]:
+                raise errors[0]
+            notes = self._notes(jobs, order.recipe["gaps"] or [])
             with self._ledger.writing(order.output, order.recipe, notes) as path:
-                notes["clipped_samples"], warnings = write_jobs(jobs, path)
+                try:
+                    notes["clipped_samples"], warnings = write_jobs(jobs, path)
+                finally:
+                    _refuse_changed(order)
                 notes["warnings"] += warnings
+                self._note_left(tracks, path, notes)
                 self._options.before_naming()
-            outcome = Outcome(str(order.source), "repaired", str(order.output), order.take + 1, **notes)
-            self._plot([job.source for job in jobs], outcome, order.recipe)
+            outcome = _outcome(order.source, order.output, order.take, notes)
+            self._plot(tracks, outcome, order.recipe)
             if self._layout.pipes and self._layout.to_stdout:
                 self._layout.pipes.send(order.output)
         except Exception as error:
@@ -236,7 +248,7 @@ class Batch:
 
     def _notes(self, jobs: list[Job[Recording]], given: Sequence[Gap]) -> dict[str, Any]:
         """The gaps and warnings of all tracks. If a file has several, each says which it is of."""
-        gaps, warnings, pipes = [], [], self._layout.pipes
+        gaps, left, warnings, pipes = [], [], [], self._layout.pipes
         for job in jobs:
             recording, several = job.source, job.source.tracks > 1
             problems = (
@@ -244,10 +256,26 @@ class Batch:
             )
             warnings += [f"{track_name(recording)}: {problem}" for problem in problems]
             warnings += [f"track {recording.track + 1}: " * several + warning for warning in job.warnings]
-            gaps += [gap | {"track": recording.track + 1} if several else gap for gap in describe_gaps(job)]
+            gaps += _of_track(recording, describe_gaps(job))
+            left += _of_track(recording, describe_left(job))
         if len(jobs) > 1 and None in map(track_of, given) and not self._options.tracks:
             warnings.append(f"the given gaps were filled in all {len(jobs)} audio tracks; --track picks some")
-        return {"sample_rate": jobs[0].source.sample_rate, "gaps": gaps, "warnings": warnings}
+        return {"sample_rate": jobs[0].source.sample_rate, "gaps": gaps, "warnings": warnings, "left": left}
+
+    def _note_left(self, tracks: Sequence[Recording], output: Path, notes: dict[str, Any]) -> None:
+        """Add to the notes what the written file still has, each with a warning."""
+        found, declipped = [], isinstance(self._repairer._restoration, Declipping)
+        for each in tracks:
+            with _open_output(each, output) as written:
+                found += _of_track(each, [left._asdict() for left in find_remaining(written, not declipped)])
+        if count := notes.get("clipped_samples"):
+            message = f"{count} samples were clipped to full scale"
+            found.append(Remaining(CLIPPING, None, None, [], message)._asdict())
+        notes["left"] = notes.get("left", []) + found
+        for left in found:
+            notes["warnings"].append(
+                (f"track {left['track']}: " if "track" in left else "") + left["message"]
+            )
 
     def _plot(self, tracks: list[Recording], outcome: Outcome, recipe: dict[str, Any]) -> None:
         """Of several tracks, the first that was repaired is drawn."""
@@ -258,14 +286,44 @@ class Batch:
         number = outcome.gaps[0].get("track") if outcome.gaps else None
         before = next((each for each in tracks if each.track + 1 == number), tracks[0])
         own = [gap for gap in outcome.gaps if gap.get("track") == number]
-        runs = sorted({(gap["start_frame"], gap["end_frame"]) for gap in own})
-        cuts = [(gap["start_frame"], gap["end_frame"]) for gap in own if gap.get("removed")]
         name = before.path.name + (f", track {number}" if number else "")
         with (
-            open_quietly(output, before.track if muxer_for(before, output) else 0) as after,
+            _open_output(before, output) as after,
             self._ledger.writing(picture, recipe, {}, audio=False) as path,
         ):
-            save_before_and_after(path, name, before, after, runs, cuts)
+            save_before_and_after(path, name, before, after, own)
+
+
+def _outcome(
+    source: Path, output: Path, take: int, notes: dict[str, Any], done_earlier: bool = False
+) -> Outcome:
+    outcome = Outcome(str(source), "repaired", str(output), take + 1, **notes, done_earlier=done_earlier)
+    return replace(
+        outcome, status="incomplete" if outcome.left else "skipped" if done_earlier else "repaired"
+    )
+
+
+def _of_track(recording: Recording, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    return [row | {"track": recording.track + 1} for row in rows] if recording.tracks > 1 else rows
+
+
+def _open_output(recording: Recording, output: Path) -> Recording:
+    """The track of `output` that was written from `recording`."""
+    return open_quietly(output, recording.track if muxer_for(recording, output) else 0)
+
+
+def _identity(path: Path) -> tuple[int, ...] | None:
+    """Changes when a file is written to or replaced, even by one of the same size and date."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def _refuse_changed(order: _Order) -> None:
+    if _identity(order.source) != order.identity:
+        raise InputError(f"{order.source}: it changed after it was checked; run the command again")
 
 
 def _beside(output: Path, suffix: str) -> Path:

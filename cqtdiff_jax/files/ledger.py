@@ -41,6 +41,10 @@ class Ledger:
             )
         return record["notes"]
 
+    def made(self, path: Path, recipe: object) -> bool:
+        """Whether `recipe` made `path`, and nothing has changed it since."""
+        return (record := self._record_of(path)) is not None and record["recipe"] == _digest(recipe)
+
     @contextlib.contextmanager
     def writing(
         self, path: Path, recipe: object, notes: dict[str, Any], audio: bool = True

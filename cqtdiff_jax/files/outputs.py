@@ -7,8 +7,8 @@ from pathlib import Path
 
 from cqtdiff_jax.atomic import RECORDING_SUFFIXES
 from cqtdiff_jax.audio import Recording, output_suffix
-from cqtdiff_jax.audio.reading import list_folder
 from cqtdiff_jax.errors import InputError
+from cqtdiff_jax.files.inputs import Inputs
 from cqtdiff_jax.files.pipes import PIPE, Pipes
 
 
@@ -31,13 +31,10 @@ class Layout:
         protected: Sequence[Path] = (),
     ) -> None:
         self.to_stdout, self.pipes = output == PIPE, Pipes() if PIPE in (*inputs, output) else None
-        self.left_out: dict[Path, str] = {}
-        """What the input folders hold besides recordings, and why each is not one."""
         if self.pipes:
             inputs, output = _through(self.pipes, inputs, output)
-        given = list({Path(os.path.abspath(path)): Path(path) for path in inputs}.values())
         self.output = Path(output)
-        many = len(given) > 1 or any(path.is_dir() for path in given)
+        many = len(set(map(os.path.abspath, inputs))) > 1 or any(map(os.path.isdir, inputs))
         named_as_folder = os.fspath(output).endswith(("/", os.sep)) or not self.output.suffix
         self.to_folder = many or self.output.is_dir() or (named_as_folder and not self.output.exists())
         if self.to_folder and not self.output.is_dir():
@@ -46,10 +43,14 @@ class Layout:
             if not named_as_folder and self.output.suffix.lower() in RECORDING_SUFFIXES:
                 raise InputError(f"{output} names one file, but the input is a batch; give a folder")
 
-        self._named = set(given)
-        self._names = _distinct(self._relative_names(given))
+        self.inputs = Inputs(inputs, self.output)
+        self.left_out, self._named, self._names = (
+            self.inputs.left_out,
+            set(self.inputs.given),
+            self.inputs.names,
+        )
         self._stems = Counter(_folded(name.with_suffix("")) for name in self._names.values())
-        self._inputs = {os.path.realpath(path) for path in [*self._names, *protected]}
+        self._protected = {os.path.realpath(path) for path in [*self._names, *protected]}
         self._claimed: dict[str, Path] = {}
 
     @property
@@ -78,36 +79,16 @@ class Layout:
             path = self.output / name.with_name((name.name if crowded else name.stem) + suffix)
         return path.with_stem(f"{path.stem}.take{take + 1}") if take else path
 
+    def protect(self, path: Path) -> None:
+        """Keep every output from taking the place of this file."""
+        self._protected.add(os.path.realpath(path))
+
     def claim(self, path: Path, source: Path) -> None:
         """Refuse a path that is an input, or that is already meant for something else."""
-        if os.path.realpath(path) in self._inputs:
+        if os.path.realpath(path) in self._protected:
             raise InputError(f"{path} is an input, which is never overwritten; choose another output")
         if self._claimed.setdefault(_folded(Path(os.path.abspath(path))), source) != source:
             raise InputError(f"{path} would be written twice; choose another name, or rename an input")
-
-    def _relative_names(self, given: list[Path]) -> dict[Path, Path]:
-        names, output = {}, self.output.resolve()
-        for path in given:
-            if not path.is_dir():
-                names[path] = Path(path.name)
-                continue
-            if path.resolve() == output:
-                raise InputError(f"the output folder {self.output} is also an input; choose another")
-            files, hidden = list_folder(path)
-            if output.is_relative_to(path.resolve()):  # Earlier outputs are not inputs.
-                files = [file for file in files if not file.resolve().is_relative_to(output)]
-                hidden = [file for file in hidden if not file.resolve().is_relative_to(output)]
-            found = [file for file in files if file.suffix.lower() in RECORDING_SUFFIXES]
-            others = sorted(set(files) - set(found) - set(given))
-            if not found:
-                only = f", only {', '.join(file.name for file in others[:3])}" if others else ""
-                more = f" and {len(others) - 3} more" if len(others) > 3 else ""
-                raise InputError(f"{path} holds no audio files{only}{more}; give a folder of recordings")
-            self.left_out |= dict.fromkeys(others, "it is not named like audio or video that can be read")
-            self.left_out |= dict.fromkeys(set(hidden) - set(given), "it is hidden")
-            prefix = Path(os.path.abspath(path)).name if len(given) > 1 else ""
-            names.update({file: prefix / file.relative_to(path) for file in found})
-        return names
 
 
 def _through(
@@ -121,18 +102,6 @@ def _through(
     return [pipes.receive()] if inputs[
         0
     ] == PIPE else inputs, pipes.output_folder if output == PIPE else output
-
-
-def _distinct(names: dict[Path, Path]) -> dict[Path, Path]:
-    """Inputs that would share a name keep the folders that tell them apart."""
-    sharing: dict[Path, list[Path]] = {}
-    for path, name in names.items():
-        sharing.setdefault(name, []).append(path)
-    for paths in sharing.values():
-        if len(paths) > 1:
-            common = os.path.commonpath([os.path.dirname(os.path.abspath(path)) for path in paths])
-            names.update({path: Path(os.path.relpath(path, common)) for path in paths})
-    return names
 
 
 def _folded(path: Path) -> str:

@@ -1,25 +1,30 @@
-"""What became of each file, for people and as JSON."""
+"""What became of each file and each of its gaps."""
 
 import bisect
-import json
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
-from pathlib import Path
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from cqtdiff_jax.atomic import refuse_existing, write_text
-from cqtdiff_jax.repair.donors.found import Found
-from cqtdiff_jax.repair.tasks import Job
+import numpy as np
 
-_HEADER = {"format": "cqtdiff-repair-report", "version": 1}
+from cqtdiff_jax.audio.sources import holes_of
+from cqtdiff_jax.damage.clipping import Clipping
+from cqtdiff_jax.damage.remaining import BAD_CHECKSUM, FALLBACK, LOST_PACKETS, Remaining
+from cqtdiff_jax.damage.runs import runs_within
+from cqtdiff_jax.repair.donors.found import Found
+from cqtdiff_jax.repair.tasks import Job, time_of_fallback
 
 
 @dataclass
 class Outcome:
-    """One take of one input. "skipped" means that an earlier run of the same command finished it."""
+    """One take of one input.
+
+    "incomplete" means that the output still has the damage in `left`. "skipped" means that an earlier run of
+    the same command finished it, and left nothing.
+    """
 
     input: str
-    status: Literal["repaired", "skipped", "failed"]
+    status: Literal["repaired", "incomplete", "skipped", "failed"]
     output: str | None = None
     take: int | None = None
     sample_rate: int | None = None
@@ -27,6 +32,8 @@ class Outcome:
     clipped_samples: int = 0
     warnings: list[str] = field(default_factory=list)
     error: str | None = None
+    left: list[dict[str, Any]] = field(default_factory=list)
+    done_earlier: bool = False
 
 
 def describe_gaps(job: Job) -> list[dict[str, Any]]:
@@ -79,25 +86,19 @@ def _describe_donors(searched: Sequence[Found], start: int, sample_rate: int) ->
     return {"donors": donors, "unmatched": found.unmatched}
 
 
-def check_report_path(path: Path, settings: dict[str, Any], overwrite: bool) -> None:
-    """Only the report of a run with the same output and settings is replaced unasked."""
-    try:
-        earlier = json.loads(path.read_bytes()) if path.is_file() else {}
-        ours = earlier["format"] == _HEADER["format"] and earlier["settings"] == settings
-    except (OSError, ValueError, KeyError, TypeError):
-        ours = False
-    refuse_existing(path, overwrite or ours)
-
-
-def write_report(
-    path: Path,
-    settings: dict[str, Any],
-    outcomes: Iterable[Outcome],
-    left_out: Mapping[Path, str] | None = None,
-) -> None:
-    """`left_out` is what the input folders hold besides recordings, with the reasons."""
-    files = [asdict(outcome) for outcome in sorted(outcomes, key=lambda o: (o.input, o.take or 0))]
-    report = {**_HEADER, "settings": settings, "files": files}
-    if left_out:
-        report["left_out"] = [{"input": str(file), "reason": left_out[file]} for file in sorted(left_out)]
-    write_text(path, json.dumps(report, indent=1) + "\n")
+def describe_left(job: Job) -> list[dict[str, Any]]:
+    """What a job knows that it did not mend: frames that could not be read, and fills that failed."""
+    rate, every = job.source.sample_rate, list(range(1, job.source.channels + 1))
+    corrupt, unmended = np.reshape(getattr(job.source, "corrupt", ()), (-1, 2)), []
+    for start, stop in holes_of(job.source).tolist():
+        filled = sum(int(np.diff(runs_within(runs, start, stop)).sum()) for runs in job.damage.by_channel)
+        if isinstance(job.damage, Clipping) or filled < (stop - start) * len(every):
+            is_corrupt = ((corrupt[:, 0] < stop) & (corrupt[:, 1] > start)).any()
+            kind = BAD_CHECKSUM if is_corrupt else LOST_PACKETS
+            what = "frames with a bad checksum" if is_corrupt else "lost packets"
+            message = f"the {what} from {start / rate:.3f} to {stop / rate:.3f} s were not filled"
+            unmended.append(Remaining(kind, start / rate, stop / rate, every, message))
+    for warning in job.warnings:
+        if (seconds := time_of_fallback(warning)) is not None:
+            unmended.append(Remaining(FALLBACK, seconds, None, [], warning))
+    return [each._asdict() for each in unmended]

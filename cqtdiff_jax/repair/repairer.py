@@ -5,6 +5,7 @@ import itertools
 import numbers
 import os
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
@@ -15,6 +16,7 @@ from numpy.typing import ArrayLike
 from cqtdiff_jax.accelerators import DTYPES
 from cqtdiff_jax.audio.sources import ArraySource
 from cqtdiff_jax.damage.kinds import SENSITIVITY, Find, check_sensitivity, parse_find
+from cqtdiff_jax.damage.remaining import find_remaining
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.inference.brief import BriefOrModel
 from cqtdiff_jax.inference.classical import ClassicalSolver
@@ -127,7 +129,13 @@ class Repairer:
 
         `progress` is told how many more gaps are done, in fractions.
         """
-        jobs = (self._array_job(*item) for item in items)
+        searched: deque[bool] = deque()  # Whoever leaves the gaps to detection hears of what it leaves.
+
+        def job_for(audio: ArrayLike, sample_rate: int, gaps: Gaps, seed: int) -> Job[ArraySource]:
+            searched.append(gaps is None)
+            return self._array_job(audio, sample_rate, gaps, seed)
+
+        jobs = itertools.starmap(job_for, items)
         first = next(jobs, None)  # Bad input is refused before the model loads.
         if first is None:
             return
@@ -136,7 +144,11 @@ class Repairer:
                 raise job.error
             for message in job.warnings:
                 warnings.warn(message, stacklevel=2)
-            yield job.source.patched(job.patches, job.cuts)
+            repaired = job.source.patched(job.patches, job.cuts)
+            if searched.popleft() and isinstance(self._restoration, Inpainting):
+                for left in find_remaining(ArraySource(repaired, job.source.sample_rate), clipping=False):
+                    warnings.warn(left.message, stacklevel=2)
+            yield repaired
 
 
 def inpaint(

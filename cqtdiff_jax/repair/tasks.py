@@ -3,6 +3,7 @@
 So a chain of windows reads as a plain loop, while the engine batches the windows of many chains and files.
 """
 
+import re
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
@@ -121,9 +122,16 @@ class Site:
         return slice(max(start - reach, 0), stop + reach)
 
     def warn(self, frame: int, problem: str) -> None:
+        """Say that a fill failed, and what took its place."""
         message = f"the fill at {(self.offset + frame) / self.sample_rate:.3f} s {problem}"
         if message not in self.warnings:
             self.warnings.append(message)
+
+
+def time_of_fallback(warning: str) -> float | None:
+    """The second that a warning from `Site.warn` names, also after a project stored it, or else None."""
+    match = re.match(r"the fill at (\d+\.\d+) s ", warning)
+    return float(match[1]) if match else None
 
 
 def together(tasks: Sequence[Task[Result]]) -> Task[list[Result]]:

@@ -10,7 +10,7 @@ from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.evaluation.mushra.box_plots import draw_box_plots
 from cqtdiff_jax.evaluation.mushra.ratings import read_ratings
 from cqtdiff_jax.evaluation.mushra.statistics import Comparison, Listener, Median, compare, medians, screen
-from cqtdiff_jax.evaluation.tables import Table, escape_markdown, write_csv
+from cqtdiff_jax.tables import Table, escape_markdown, write_csv
 
 _FILES = ("report.md", "listeners.csv", "medians.csv", "wilcoxon.csv", "box-plots.png")
 _SYNTHETIC = "Synthetic ratings: nobody listened."

@@ -9,7 +9,7 @@ from cqtdiff_jax.evaluation.figures import colour, figure_file
 from cqtdiff_jax.evaluation.mushra.names import ANCHORS, REFERENCE
 from cqtdiff_jax.evaluation.mushra.ratings import Ratings
 from cqtdiff_jax.evaluation.mushra.statistics import by_gap, conditions, quartiles
-from cqtdiff_jax.evaluation.tables import printable
+from cqtdiff_jax.tables import printable
 
 _GRADES = ("bad", "poor", "fair", "good", "excellent")
 _COLUMNS = 5

@@ -17,7 +17,7 @@ from cqtdiff_jax.evaluation.mushra.names import ANCHOR, ANCHORS, REFERENCE, TRAI
 from cqtdiff_jax.evaluation.playback import write_at_one_level
 from cqtdiff_jax.evaluation.store import Item, Store, refuse_mixed_folders
 from cqtdiff_jax.evaluation.systems import SILENCE, Location, System, choose_systems
-from cqtdiff_jax.evaluation.tables import write_csv
+from cqtdiff_jax.tables import write_csv
 
 _MOST_SYSTEMS = 10  # BS.1534 allows 12 signals on a page, with the hidden reference and the anchor.
 

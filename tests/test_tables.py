@@ -1,6 +1,6 @@
 import pytest
 
-from cqtdiff_jax.evaluation.tables import Table, write_csv
+from cqtdiff_jax.tables import Table, write_csv
 
 
 @pytest.mark.parametrize("name", ["=1+1", "+1", "-1", "@SUM(A1)", "  =1"])
