@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from cqtdiff_jax.audio import Patch
 from cqtdiff_jax.audio.cuts import Cuts
+from cqtdiff_jax.audio.sample_format import SampleFormat
 from cqtdiff_jax.errors import InputError
 
 
@@ -37,6 +38,9 @@ def corrupt_runs(source: Source) -> Int[np.ndarray, "corrupt 2"]:
 
 class ArraySource:
     """An array as soundfile gives it: [frames] or [frames, channels], of floats or integers."""
+
+    sample_format: SampleFormat | None = None
+    """That of the file which the samples came from, if it is known."""
 
     def __init__(self, audio: ArrayLike, sample_rate: float) -> None:
         self._audio = np.asarray(audio)

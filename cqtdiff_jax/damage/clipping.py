@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float
 
-from cqtdiff_jax.audio import Recording
 from cqtdiff_jax.audio.sources import Source
 from cqtdiff_jax.damage.locate import Damage, locate_damage
 from cqtdiff_jax.damage.plateaus import BINS, find_plateau
@@ -139,8 +138,9 @@ def _flat_tops(source: Source, peak: Levels, ceiling: Levels | float, exactly: b
 
 def _step(source: Source, peak: Levels) -> Levels | float:
     """The distance between two sample values that the format can hold, at the peak."""
-    if not isinstance(source, Recording) or source.sample_format.kind == "float":
+    sample_format = getattr(source, "sample_format", None)
+    if sample_format is None or sample_format.kind == "float":
         return 0.0
-    if source.sample_format.kind in ("ulaw", "alaw"):
+    if sample_format.kind in ("ulaw", "alaw"):
         return np.maximum(peak / 16, 2.0**-11)
-    return 2.0 ** (1 - source.sample_format.bits)
+    return 2.0 ** (1 - sample_format.bits)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from cqtdiff_jax.audio.sources import Source
+from cqtdiff_jax.audio.sources import ArraySource, Source
 from cqtdiff_jax.damage.clipping import locate_clipping
 from cqtdiff_jax.damage.gaps import MAX_GAP_SECONDS, Gap
 from cqtdiff_jax.damage.runs import runs_of
@@ -19,6 +19,8 @@ _STEP_SECONDS = 0.01
 _BLOCK_SAMPLES = 1 << 17
 _SHORTEST_HOLE_SECONDS = 1.9  # Detection stops at 2 s, and a codec blurs the edges.
 _BLUR_STEPS = 5
+_LOUDEST_STEPS = 24
+_PASSAGE_SECONDS = 4.0
 # Levels in dB, against the recording's loud passages.
 _QUIET_DB = (-70, -55, -40)
 _DEAD_DB = -60
@@ -59,7 +61,7 @@ def find_remaining(source: Source, clipping: bool = True) -> list[Remaining]:
     dead = [channel for channel in range(source.channels) if _is_dead(swings[channel], channel, source)]
     found = [_dead(source, dead)] if dead else []
     found += _holes(source, swings, step / source.sample_rate, dead)
-    return found + (_clipping(source) if clipping else [])
+    return found + (_clipping(source, loudest, step) if clipping else [])
 
 
 def _swings(source: Source, step: int) -> Swings:
@@ -122,20 +124,36 @@ def _cut_offs(swings: Float[np.ndarray, " steps"], shortest: int) -> list[tuple[
     return found
 
 
-def _clipping(source: Source) -> list[Remaining]:
+def _clipping(source: Source, loudest: Float[np.ndarray, " steps"], step: int) -> list[Remaining]:
+    """Searching all of a recording takes longer than most repairs, so only its loudest parts are searched.
+
+    Its loudest steps, joined, rule out most recordings. The passage that holds most of them then decides.
+    """
+    steps = np.sort(np.argsort(-loudest)[:_LOUDEST_STEPS]) * step
+    joined = np.concatenate([source.read(start, start + step) for start in steps.tolist()])
+    if not _clipped_runs(joined, source):
+        return []
+    reach = round(_PASSAGE_SECONDS * source.sample_rate / 2)
+    centre = int(steps[(np.abs(steps - steps[:, None]) < reach).sum(axis=1).argmax()])
+    first = max(centre - reach, 0)
+    runs = _clipped_runs(source.read(first, min(first + 2 * reach, source.frames)), source)
+    if not runs:
+        return []
+    start, end = ((first + frame) / source.sample_rate for frame in min(runs.values()))
+    where = name_channels([*runs], source.channels)
+    message = f"peaks are clipped, as at {start:.2f} s{where}; `cqtdiff declip` finds and restores them"
+    return [Remaining(CLIPPING, start, end, [*runs], message)]
+
+
+def _clipped_runs(audio: Float[np.ndarray, "_frames channels"], source: Source) -> dict[int, list[int]]:
+    """The first clipped passage of each channel that has one, counted from 1."""
+    excerpt = ArraySource(audio, source.sample_rate)
+    excerpt.sample_format = getattr(source, "sample_format", None)
     try:
-        clipping = locate_clipping(source, None)
+        clipping = locate_clipping(excerpt, None)
     except InputError:  # What `declip` would refuse, such as a square wave, is not its kind of clipping.
-        return []
-    if not len(runs := clipping.anywhere):
-        return []
-    start, end = (runs[[0, -1], [0, 1]] / source.sample_rate).tolist()
-    channels = [channel for channel, own in enumerate(clipping.by_channel, 1) if len(own)]
-    message = (
-        f"{len(runs)} passage{'s are' if len(runs) > 1 else ' is'} clipped from {start:.2f} to {end:.2f} s"
-        f"{name_channels(channels, source.channels)}; `cqtdiff declip` restores peaks"
-    )
-    return [Remaining(CLIPPING, start, end, channels, message)]
+        return {}
+    return {number: runs[0].tolist() for number, runs in enumerate(clipping.by_channel, 1) if len(runs)}
 
 
 def name_channels(numbers: list[int], channels: int) -> str:

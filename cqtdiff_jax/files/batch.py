@@ -264,11 +264,12 @@ class Batch:
 
     def _note_left(self, tracks: Sequence[Recording], output: Path, notes: dict[str, Any]) -> None:
         """Add to the notes what the written file still has, each with a warning."""
-        found, declipped = [], isinstance(self._repairer._restoration, Declipping)
+        found, count = [], notes.get("clipped_samples")
+        clipping = not count and not isinstance(self._repairer._restoration, Declipping)
         for each in tracks:
             with _open_output(each, output) as written:
-                found += _of_track(each, [left._asdict() for left in find_remaining(written, not declipped)])
-        if count := notes.get("clipped_samples"):
+                found += _of_track(each, [left._asdict() for left in find_remaining(written, clipping)])
+        if count:
             message = f"{count} samples were clipped to full scale"
             found.append(Remaining(CLIPPING, None, None, [], message)._asdict())
         notes["left"] = notes.get("left", []) + found
@@ -309,7 +310,7 @@ def _of_track(recording: Recording, rows: list[dict[str, Any]]) -> list[dict[str
 
 def _open_output(recording: Recording, output: Path) -> Recording:
     """The track of `output` that was written from `recording`."""
-    return open_quietly(output, recording.track if muxer_for(recording, output) else 0)
+    return open_quietly(output, recording.track if muxer_for(recording, output) else 0, verify=False)
 
 
 def _identity(path: Path) -> tuple[int, ...] | None:

@@ -51,10 +51,8 @@ def save_before_and_after(
     for start, stop in parts:
         versions, marks = {}, {}
         stages = [("Before", title, before.read(start, stop)), ("After", "", aligned(start, stop))]
-        for channel in channels or [None]:
-            own = [
-                (gap["start"], gap["end"]) for gap in gaps if channel is None or channel in gap["channels"]
-            ]
+        for channel in channels or [0]:  # Channels count from 1, and 0 stands for all.
+            own = [(gap["start"], gap["end"]) for gap in gaps if not channel or channel in gap["channels"]]
             for stage, ending, audio in stages:
                 label = stage + (f", channel {channel}" if channel else "") + ending
                 versions[label], marks[label] = audio[:, channel - 1] if channel else audio, own

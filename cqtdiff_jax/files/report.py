@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from cqtdiff_jax.audio.sources import holes_of
+from cqtdiff_jax.audio.sources import corrupt_runs, holes_of
 from cqtdiff_jax.damage.clipping import Clipping
 from cqtdiff_jax.damage.remaining import BAD_CHECKSUM, FALLBACK, LOST_PACKETS, Remaining
 from cqtdiff_jax.damage.runs import runs_within
@@ -89,7 +89,7 @@ def _describe_donors(searched: Sequence[Found], start: int, sample_rate: int) ->
 def describe_left(job: Job) -> list[dict[str, Any]]:
     """What a job knows that it did not mend: frames that could not be read, and fills that failed."""
     rate, every = job.source.sample_rate, list(range(1, job.source.channels + 1))
-    corrupt, unmended = np.reshape(getattr(job.source, "corrupt", ()), (-1, 2)), []
+    corrupt, unmended = corrupt_runs(job.source), []
     for start, stop in holes_of(job.source).tolist():
         filled = sum(int(np.diff(runs_within(runs, start, stop)).sum()) for runs in job.damage.by_channel)
         if isinstance(job.damage, Clipping) or filled < (stop - start) * len(every):
