@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from cqtdiff_jax.baselines.interpolation import Coefficients, band_width, interpolate, predict
-from cqtdiff_jax.baselines.kernels import burg_recursion
+from cqtdiff_jax.baselines.kernels import burg_lattice, burg_recursion
 from cqtdiff_jax.baselines.runs import Mask, Piece, Signal, fast_length, find_clusters, find_runs, zero_filled
 from cqtdiff_jax.errors import InputError
 
@@ -19,8 +19,13 @@ __all__ = ["burg", "default_context", "extrapolate", "interpolate", "janssen", "
 # White noise assumed in a fit, as a share of the signal's power. The first lies far below the noise of 16-bit
 # audio; the others serve only if a fill overshoots the peak of its context by more than `_OVERSHOOT` times.
 NOISE_FLOORS = (1e-11, 1e-9, 1e-7, 1e-5, 1e-3)
+STEADY_FLOOR = NOISE_FLOORS[1]
+"""The lowest floor at which rounding never decides a fill, even if most of the spectrum is empty."""
 _OVERSHOOT = 2.0
 _CHEAP_FLOPS = 4e9
+# Burg's fit from the autocorrelation is the quicker one for signals of more than this many times the order.
+# Its rounding stays under −100 dB of a fill while the prediction error has this share of the energy.
+_LONG_SIGNAL, _LEAST_ERROR_SHARE = 2.5, 3e-8
 
 
 def default_context(sample_rate: float) -> int:
@@ -39,15 +44,25 @@ def burg(x: Signal, order: int, *, noise_floor: float = NOISE_FLOORS[0]) -> Coef
     order = min(order, len(x) - 1)
     if order > 0 and (peak := np.abs(x).max()) > 0:
         x = x / peak
-        size = fast_length(len(x) + order)
-        autocorrelation = np.fft.irfft(np.abs(np.fft.rfft(x, size)) ** 2, size)[: order + 1]
-        autocorrelation[0] *= 1 + noise_floor
-        a[: order + 1] = burg_recursion(x, x[::-1].copy(), autocorrelation)
+        error_share = 0.0
+        if len(x) > _LONG_SIGNAL * order:
+            size = fast_length(len(x) + order)
+            autocorrelation = np.fft.irfft(np.abs(np.fft.rfft(x, size)) ** 2, size)[: order + 1]
+            autocorrelation[0] *= 1 + noise_floor
+            a[: order + 1], error_share = burg_recursion(x, x[::-1].copy(), autocorrelation)
+        if error_share < _LEAST_ERROR_SHARE:
+            a[: order + 1] = burg_lattice(x, order, noise_floor * (x @ x))
     return a
 
 
 def extrapolate(
-    signal: Signal, known: Mask, sample_rate: float, *, order: int | None = None, context: int | None = None
+    signal: Signal,
+    known: Mask,
+    sample_rate: float,
+    *,
+    order: int | None = None,
+    context: int | None = None,
+    noise_floor: float = NOISE_FLOORS[0],
 ) -> tuple[Signal, Signal]:
     """The signal with each run predicted from its left side only, and from its right side only.
 
@@ -59,17 +74,25 @@ def extrapolate(
     click = order // 32
     runs = find_runs(known)
     if any(b[0] - a[1] < context and min(a[1] - a[0], b[1] - b[0]) <= click for a, b in pairwise(runs)):
-        x = janssen(x, known, sample_rate, order=order // 8, context=context)
-    backward = _forward(x[::-1], known[::-1], order, context, click)[::-1].copy()
-    return _forward(x, known, order, context, click), backward
+        x = janssen(x, known, sample_rate, order=order // 8, context=context, noise_floor=noise_floor)
+    backward = _forward(x[::-1], known[::-1], order, context, click, noise_floor)[::-1].copy()
+    return _forward(x, known, order, context, click, noise_floor), backward
 
 
 def lpc(
-    signal: Signal, known: Mask, sample_rate: float, *, order: int | None = None, context: int | None = None
+    signal: Signal,
+    known: Mask,
+    sample_rate: float,
+    *,
+    order: int | None = None,
+    context: int | None = None,
+    noise_floor: float = NOISE_FLOORS[0],
 ) -> Signal:
     """Fill each run by cross-fading the extrapolations from its two sides."""
     order, context = _sizes(sample_rate, order, context)
-    forward, backward = extrapolate(signal, known, sample_rate, order=order, context=context)
+    forward, backward = extrapolate(
+        signal, known, sample_rate, order=order, context=context, noise_floor=noise_floor
+    )
     runs = find_runs(np.asarray(known, bool))
     first = runs[0][1] if runs and runs[0][0] == 0 else 0
     last = runs[-1][0] if runs and runs[-1][1] == len(forward) else len(forward)
@@ -92,6 +115,7 @@ def janssen(
     *,
     order: int | None = None,
     context: int | None = None,
+    noise_floor: float = NOISE_FLOORS[0],
 ) -> Signal:
     """Fill each run by fitting an AR model to it and its context, and interpolating, in turn.
 
@@ -106,7 +130,7 @@ def janssen(
         low = max(first - context, 0)
         stretch, mask = x[low : last + context], known[low : last + context]
         iterate = partial(_iterate, stretch, mask, min(order, int(mask.sum()) // 2), iterations)
-        fill = _bounded(iterate, stretch)
+        fill = _bounded(iterate, stretch, noise_floor)
         if fill is not None:
             filled[first:last] = fill[first - low : last - low]
     return filled
@@ -123,7 +147,7 @@ def _iterate(x: Signal, known: Mask, order: int, iterations: int, noise_floor: f
     return x
 
 
-def _forward(x: Signal, known: Mask, order: int, context: int, click: int) -> Signal:
+def _forward(x: Signal, known: Mask, order: int, context: int, click: int, noise_floor: float) -> Signal:
     """Predict the runs from left to right. Those longer than `click` enter the context of the next."""
     filled, history, first = np.where(known, x, 0.0), x.copy(), 0
     for start, stop in find_runs(known):
@@ -131,7 +155,8 @@ def _forward(x: Signal, known: Mask, order: int, context: int, click: int) -> Si
             first = stop
             continue
         side = slice(max(start - context, first), start)
-        fill = _bounded(partial(_continue, history[side], order, stop - start), x[side][known[side]])
+        continued = partial(_continue, history[side], order, stop - start)
+        fill = _bounded(continued, x[side][known[side]], noise_floor)
         if fill is not None:
             filled[start:stop] = fill
         if stop - start > click:
@@ -145,10 +170,10 @@ def _continue(past: Signal, order: int, length: int, noise_floor: float) -> Piec
     return mean + predict(past, burg(past, min(order, len(past) // 2), noise_floor=noise_floor), length)
 
 
-def _bounded(fill_with: Callable[[float], Piece], context: Signal) -> Piece | None:
+def _bounded(fill_with: Callable[[float], Piece], context: Signal, lowest: float) -> Piece | None:
     """The fill of the lowest noise floor that does not overshoot, if there is one."""
     limit = _OVERSHOOT * np.abs(context).max()
-    for noise_floor in NOISE_FLOORS:
+    for noise_floor in (lowest, *(floor for floor in NOISE_FLOORS if floor > lowest)):
         fill = fill_with(noise_floor)
         if np.abs(fill).max() <= limit:
             return fill

@@ -5,12 +5,12 @@ be had from the precision matrix P of the process, by a system as large as the u
 covariance C, by one as large as the known samples nearby. Each cluster of runs takes the cheapest way.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from cqtdiff_jax.baselines.kernels import kernel, levinson, run_all_pole
+from cqtdiff_jax.baselines.kernels import durbin, kernel, run_all_pole
 from cqtdiff_jax.baselines.runs import Mask, Piece, Signal, fast_length, find_clusters, zero_filled
 from cqtdiff_jax.errors import InputError
 
@@ -19,6 +19,8 @@ Indices = Int[np.ndarray, "_"]
 
 # Added to a diagonal, relative to it. Each is tried if rounding left the last one's matrix indefinite.
 _LOADINGS = (1e-14, 1e-12, 1e-10, 1e-7, 1e-4)
+_MOST_ROUNDS, _TOLERANCE = 30, 1e-10  # Of `_ring_through`, for sides whose peak is 1.
+_ODD_FACTORS = [3**i * 5**j for i in range(6) for j in range(4)]  # Of lengths whose FFT is quick.
 _NEIGHBOURS = 768  # Known samples on each side of, and within, a group of runs in `_from_neighbours`.
 _BAND_ENTRIES = 2**24  # The largest band of P that is stored.
 
@@ -82,19 +84,61 @@ def _from_ring(x: Signal, a: Coefficients) -> Piece:
     """One run, with `order` known samples on each side, in O(order²) whatever its length.
 
     Those samples screen the run from all else, so the stretch may be bent into a circle. There the two
-    sides meet, and their covariance is a single Toeplitz matrix. Its rounding errors act as faint white
-    noise, while those of P would fall on the strongest partials.
+    sides meet, and their covariance is a single Toeplitz matrix. The rounding errors of P would fall on the
+    strongest partials.
     """
-    order, n = len(a) - 1, len(x)
+    order = len(a) - 1
+    # Any known samples may lie where the sides meet, so a few give the circle a length with a quick FFT.
+    n = min(odd << (-(-len(x) // odd) - 1).bit_length() for odd in _ODD_FACTORS)
+    sides = np.concatenate([x[-order:], np.linspace(x[-1], x[0], n - len(x)), x[:order]])
     spectrum = _spectrum(a, n)
-    row = np.fft.irfft(spectrum, n)[2 * order - 1 :: -1].copy()
-    variance, sides = row[-1], np.concatenate([x[-order:], x[:order]])
+    row = np.fft.irfft(spectrum, n)[: len(sides)]
+    variance, scale = row[0], np.abs(sides).max()
     for loading in _LOADINGS:
-        row[-1] = variance * (1 + loading)
-        weights = levinson(row, sides)
-        if np.isfinite(weights).all():
+        row[0] = variance * (1 + loading)
+        ring, converged = _ring_through(
+            sides / scale, spectrum + loading * variance, n, _toeplitz_solver(row)
+        )
+        if converged:
             break
-    return np.fft.irfft(np.fft.rfft(weights, n) * spectrum, n)[2 * order :]
+    return scale * ring[len(sides) :]
+
+
+def _ring_through(
+    sides: Piece, spectrum: Piece, n: int, solve: Callable[[Piece], Piece]
+) -> tuple[Piece, bool]:
+    """The likeliest ring of n samples that begins with `sides`, by conjugate gradients, and if it was found.
+
+    `solve` alone would leave the rounding errors of C's entries, which a long run amplifies until they
+    decide its fill. Products with C by FFT have none in the weak bands, so a few rounds remove them.
+    """
+    ring, direction, left_over, last_size = np.zeros(n), np.zeros(len(sides)), sides, np.inf
+    for _ in range(_MOST_ROUNDS):
+        weights = solve(left_over)
+        size = weights @ left_over
+        if not size > 0:
+            break
+        direction = weights + size / last_size * direction
+        change = np.fft.irfft(np.fft.rfft(direction, n) * spectrum, n)
+        ring += size / (direction @ change[: len(sides)]) * change
+        left_over, last_size = sides - ring[: len(sides)], size
+        if np.abs(left_over).max() <= _TOLERANCE:
+            return ring, True
+    return ring, False
+
+
+def _toeplitz_solver(row: Piece) -> Callable[[Piece], Piece]:
+    """Multiplies by the inverse of the symmetric Toeplitz matrix, by Gohberg and Semencul's formula."""
+    a, error = durbin(row, row[::-1].copy())
+    n, size = len(row), fast_length(2 * len(row))
+    factors = np.fft.rfft([a, np.append(0.0, a[:0:-1])], size)
+
+    def solve(y: Piece) -> Piece:
+        halfway = np.fft.irfft(np.fft.rfft(y, size) * factors.conj(), size)[:, :n]
+        first, second = np.fft.rfft(halfway, size) * factors
+        return np.fft.irfft(first - second, size)[:n] / error
+
+    return solve
 
 
 def _from_precision(x: Signal, missing: Indices, a: Coefficients, width: int) -> Piece:

@@ -31,10 +31,17 @@ def process():
     return x, burg(x, 40)
 
 
-@pytest.mark.parametrize(("n", "order"), [(2, 1), (50, 1), (50, 25), (1500, 750), (4096, 2048)])
+@pytest.mark.parametrize(("n", "order"), [(2, 1), (50, 1), (50, 9), (50, 25), (1500, 400), (4096, 2048)])
 def test_burg_equals_the_textbook_recursion(chord, n, order):
     x = chord(n)
     np.testing.assert_allclose(burg(x, order, noise_floor=0), textbook_burg(x, order), atol=1e-6)
+
+
+def test_burgs_two_algorithms_agree_on_the_noise_floor(chord, monkeypatch):
+    from_autocorrelation = burg(chord(1500), 400, noise_floor=1e-3)
+    monkeypatch.setattr("cqtdiff_jax.baselines.autoregressive._LONG_SIGNAL", np.inf)
+    np.testing.assert_allclose(burg(chord(1500), 400, noise_floor=1e-3), from_autocorrelation, atol=1e-9)
+    assert np.abs(burg(chord(1500), 400, noise_floor=2e-3) - from_autocorrelation).max() > 1e-4
 
 
 def test_burg_pads_what_it_cannot_fit():
@@ -108,11 +115,10 @@ def test_errors_do_not_snowball_along_a_row_of_clicks(mask, sdr):
 
 
 @pytest.mark.parametrize("fill", [lpc, janssen])
-def test_the_noise_floor_costs_16_bit_audio_nothing(fill, chord, mask, sdr, monkeypatch):
+def test_the_noise_floor_costs_16_bit_audio_nothing(fill, chord, mask, sdr):
     x, known = np.round(chord(3000) * 2**13) / 2**15, mask(3000, (1000, 2000))
     guarded = fill(x, known, 8000)
-    monkeypatch.setattr("cqtdiff_jax.baselines.autoregressive.NOISE_FLOORS", (0.0,))
-    assert abs(sdr(x, guarded, known) - sdr(x, fill(x, known, 8000), known)) < 0.05
+    assert abs(sdr(x, guarded, known) - sdr(x, fill(x, known, 8000, noise_floor=0), known)) < 0.05
 
 
 @pytest.mark.usefixtures("unchecked")

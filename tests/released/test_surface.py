@@ -21,7 +21,7 @@ API, FLAGS, MODULES, TRAINING_CONFIG = (
 NEW_DEFAULTS = {(command, "--dtype"): "'auto'" for command in ("inpaint", "declip", "demo", "generate")}
 NEW_TRAINING_DEFAULTS = {"compute.dtype": "auto"}  # A run that resumes keeps the dtype that it had.
 # Internal functions and classes that are gone, though something else bears their name today.
-NAMESAKES = {"cqtdiff_jax.repair.tiles:Piece"}
+NAMESAKES = {"cqtdiff_jax.baselines.kernels:levinson", "cqtdiff_jax.repair.tiles:Piece"}
 
 
 def argument_faults(name, then, now):

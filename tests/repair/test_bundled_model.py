@@ -68,6 +68,17 @@ def test_the_fill_follows_the_seed_and_not_the_level(refill, orchestra, small):
     assert sdr(loud, refill(mono, 44100, [GAP], model=small, seed=1)[hole]) < 40
 
 
+@pytest.mark.parametrize(
+    ("rate", "band_hz", "seconds"),
+    [(8000, 4000, 0.05), (44100, 22050, 0.3), (44100, 300, 0.2), (48000, 4000, 0.1), (96000, 1000, 0.02)],
+)
+def test_rounding_does_not_decide_the_fill(refill, orchestra, rate, band_hz, seconds):
+    audio = resample(resample(orchestra[:, 0].astype(np.float64), 44100, 2 * band_hz), 2 * band_hz, rate)
+    hole = slice(round(0.5 * rate), round((0.5 + seconds) * rate))
+    first, second = (refill(gain * audio, rate, [(0.5, 0.5 + seconds)])[hole] for gain in (1, 1 + 1e-13))
+    assert sdr(first, second) > 90
+
+
 @pytest.mark.parametrize("rate", [8000, 96000])
 def test_other_rates_are_repaired_and_keep_the_band_above_the_models(refill, orchestra, small, zeroed, rate):
     audio = resample(orchestra[:, 0], 44100, rate)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from cqtdiff_jax.audio import resample
-from cqtdiff_jax.baselines import BASELINES
+from cqtdiff_jax.baselines.autoregressive import STEADY_FLOOR, lpc
 from cqtdiff_jax.baselines.noise import missing_noise
 from cqtdiff_jax.baselines.runs import find_runs
 from cqtdiff_jax.cqt.transform import h_post_on_host
@@ -31,7 +31,7 @@ class GapPoser(Poser):
         heard = np.asarray(window.observation.known, bool)
         bridged, gaps = np.where(heard, window.samples, 0.0).astype(np.float64), find_runs(heard)
         if rate != model_rate:  # The edges of an empty gap would ring into the known samples beside it.
-            bridged = BASELINES["lpc"](bridged, heard, rate)
+            bridged = lpc(bridged, heard, rate, noise_floor=STEADY_FLOOR)
         given = resample(bridged, rate, model_rate)[:length]
         known = np.arange(length) < len(given)
         for start, stop in gaps:

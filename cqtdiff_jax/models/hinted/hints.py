@@ -5,6 +5,7 @@ it. So the window is equalised until its known audio is white, and autoregressiv
 """
 
 import dataclasses
+import functools
 from typing import Self
 
 import numpy as np
@@ -12,7 +13,7 @@ from jaxtyping import Float
 
 from cqtdiff_jax.audio.fades import rise
 from cqtdiff_jax.audio.stft import hann, istft, stft
-from cqtdiff_jax.baselines.autoregressive import default_context, extrapolate, janssen
+from cqtdiff_jax.baselines.autoregressive import STEADY_FLOOR, default_context, extrapolate, janssen
 from cqtdiff_jax.baselines.runs import find_runs
 from cqtdiff_jax.models.config import ModelConfig
 from cqtdiff_jax.models.hinted.grid import Grid
@@ -23,6 +24,7 @@ _FRAME = 2048  # of the equaliser's spectrum estimate, and so about the length o
 _FLOOR = 1e-11  # of that spectrum, as a share of its peak
 _JANSSEN_ITERATIONS = 2  # from the cross-faded extrapolations
 _CONTEXTS = (2, 1, 0.25)  # of the extrapolations, as multiples of LPC's
+_DITHER = 1e-3  # added to the equalised fill before its phases are taken, as a share of σ_data
 
 FILLS = 3 + 2 * len(_CONTEXTS)
 
@@ -82,17 +84,17 @@ def gap_hints(window: Samples, known: Known, config: ModelConfig) -> tuple[Sampl
         near = slice(max(start - _FRAME, 0), stop + _FRAME)
         depth[near] = np.maximum(depth[near], np.minimum(n[near] - start, stop - 1 - n[near]))
 
-    pairs = [
-        extrapolate(window, known, rate, context=round(times * default_context(rate))) for times in _CONTEXTS
-    ]
+    contexts = [round(times * default_context(rate)) for times in _CONTEXTS]
+    pairs = [extrapolate(window, known, rate, context=size, noise_floor=STEADY_FLOOR) for size in contexts]
     forward, backward = pairs[0]
-    fill = janssen(window, known, rate, _JANSSEN_ITERATIONS, forward + rise(progress) * (backward - forward))
+    crossfaded = forward + rise(progress) * (backward - forward)
+    fill = janssen(window, known, rate, _JANSSEN_ITERATIONS, crossfaded, noise_floor=STEADY_FLOOR)
     equaliser = Equaliser.fit(fill, known, config.sigma_data)
     # Each extrapolation fades out towards its far edge, where it would end in a click.
     fades = rise(4 - 4 * progress), rise(4 * progress)
     sides = [(side - fill) * fade for pair in pairs for side, fade in zip(pair, fades, strict=True)]
     whole, *parts = map(equaliser.apply, (fill, fill * rise(depth / 256), *sides))
-    fills = np.stack([whole, config.sigma_data * _phases_of(whole), *parts])
+    fills = np.stack([whole, config.sigma_data * _phases_of(whole / config.sigma_data), *parts])
     reach = rise(2 + 2 * depth / _FRAME)
     return fill, equaliser, _hints(fills, ~known, (2 * progress - 1) * ~known, reach, equaliser, config)
 
@@ -131,11 +133,19 @@ def _hints(
 
 def _phases_of(x: Samples) -> Samples:
     """A signal of unit variance with the STFT phases of x, and the same magnitude everywhere."""
+    x = x + _dither(len(x))  # Where x is empty, in time or in frequency, its phases would be rounding errors.
     # Long frames keep the partials. Short ones then spread the energy that those leave outside a short gap.
     for size in (2048, 256):
         cells = stft(np.pad(x, size), size)
+        cells[:, 0] = 0  # `stft` takes out the offset, so this bin holds only rounding errors.
         x = istft(cells / (np.abs(cells) + 1e-30), size)[size:][: len(x)]
     return x / (x.std() + 1e-30)
+
+
+@functools.lru_cache(maxsize=4)
+def _dither(length: int) -> Samples:
+    """Faint white noise, from the one generator whose stream NumPy promises to keep."""
+    return _DITHER * np.random.RandomState(0).standard_normal(length)
 
 
 def _frame_means(curves: Float[np.ndarray, "n length"], frames: int) -> Float[np.ndarray, "n frames"]:

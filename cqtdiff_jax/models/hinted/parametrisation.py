@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool
 
-from cqtdiff_jax.baselines.autoregressive import burg, default_context, interpolate
+from cqtdiff_jax.baselines.autoregressive import STEADY_FLOOR, burg, default_context, interpolate
 from cqtdiff_jax.baselines.runs import find_runs
 from cqtdiff_jax.cqt.transform import h_post_on_host
 from cqtdiff_jax.diffusion.edm import Sigmas, Signals
@@ -72,7 +72,7 @@ class Hinted(Parametrisation):
             # Undoing the equaliser spreads the change beyond the gap. Less the interpolation of what lies
             # out there, the change is zero on the known samples, and joins them without a click.
             change, context = equaliser.undo(sample - signal), default_context(self.config.sample_rate)
-            spectrum = burg(_around_gaps(fill, known, context), context // 2)
+            spectrum = burg(_around_gaps(fill, known, context), context // 2, noise_floor=STEADY_FLOOR)
             return fill + change - interpolate(change, known, spectrum)
 
         return View(signal, back, given), kept
