@@ -27,7 +27,7 @@ class Formulation(NamedTuple):
 
 def _transposed(convolve: Step) -> Step:
     def kernel_gradient(x: Inputs, dy: Outputs, dilation: int) -> Kernel:
-        like = jax.ShapeDtypeStruct((5, 3, x.shape[3], dy.shape[3]), x.dtype)
+        like = jnp.zeros_like(x, shape=(5, 3, x.shape[3], dy.shape[3]))
         return jax.linear_transpose(lambda kernel: convolve(x, kernel, dilation), like)(dy)[0]
 
     return kernel_gradient

@@ -17,7 +17,7 @@ def kernel_gradient(x: Inputs, dy: Outputs, dilation: int) -> Kernel:
 
     A dilated one's would become a forward convolution whose window is the whole image.
     """
-    like = jax.ShapeDtypeStruct((5, 3, x.shape[3], dy.shape[3]), x.dtype)
+    like = jnp.zeros_like(x, shape=(5, 3, x.shape[3], dy.shape[3]))
     folded = _fold(x, dilation)
     return jax.linear_transpose(lambda kernel: ops.convolve(folded, kernel, 1), like)(_fold(dy, dilation))[0]
 

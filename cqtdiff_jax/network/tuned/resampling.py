@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
@@ -40,7 +41,7 @@ def _apply(x: Features, plain: Filter, frames: int, transposed: bool) -> Resampl
     def by_slices(x: Array) -> Array:
         if not transposed:
             return plain(x)
-        like = jax.ShapeDtypeStruct((*x.shape[:2], frames, x.shape[3]), x.dtype)
+        like = jnp.zeros_like(x, shape=(*x.shape[:2], frames, x.shape[3]))
         return jax.linear_transpose(plain, like)(x)[0]
 
     matrix = _matrix(plain, frames).T if transposed else _matrix(plain, frames)

@@ -12,6 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from cqtdiff_jax.network import options
+from cqtdiff_jax.sharding import varying_together
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -24,7 +25,7 @@ def twin_of(plain: Callable[..., Any]) -> Callable[[Function], Function]:
         def either(*arguments: Any, **named: Any) -> Any:
             if not options.current().tuned:
                 return plain(*arguments, **named)
-            return tuned(*map(_without_forward_mode, arguments), **named)
+            return tuned(*map(_without_forward_mode, varying_together(arguments)), **named)
 
         return cast(Function, either)
 

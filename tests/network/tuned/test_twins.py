@@ -42,6 +42,23 @@ def assert_same_with_gradients(twin, plain, arguments, error):
         assert error(got, wanted) < 1e-5
 
 
+def test_twins_and_their_gradients_take_shared_weights_under_shard_map(back_end):
+    """Only the types are at stake, so nothing is compiled."""
+
+    def loss(weights, x):
+        kernel, scale = weights
+        h = tuned.convolve(tuned.normalise(x, scale, True), kernel, 2)
+        return sum(map(jnp.sum, tuned.gradients_in_order(tuned.upsample(tuned.downsample(h)), kernel)))
+
+    mesh = jax.sharding.Mesh(np.array(jax.devices()[:2]), ("batch",))
+    specs, arguments = (
+        (jax.P(), jax.P("batch")),
+        ((normal(0, 5, 3, 8, 8), normal(1, 1, 8)), normal(2, 2, 6, 8, 8)),
+    )
+    gradients = jax.shard_map(jax.grad(loss, (0, 1)), mesh=mesh, in_specs=specs, out_specs=specs)
+    assert jax.tree.map(np.shape, jax.eval_shape(gradients, *arguments)) == jax.tree.map(np.shape, arguments)
+
+
 def at(dilation, convolve):
     return lambda x, kernel: convolve(x, kernel, dilation)
 
