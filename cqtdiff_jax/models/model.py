@@ -22,6 +22,9 @@ from cqtdiff_jax.models.parametrisation import Parametrisation
 from cqtdiff_jax.network import initial_weights, options
 from cqtdiff_jax.network.tuned.convolution import FORMULATIONS
 
+NO_NETWORK = "no network"
+"""The network's name in the config of a control."""
+
 _STATIC = {"static": True}
 
 
@@ -87,6 +90,10 @@ class Model:
         }
         return self.replace(**{name: value for name, value in changes.items() if value is not None})
 
+    def without_network(self) -> Self:
+        """The control to score this model beside: its recipe and sampling, with the denoiser D = 0."""
+        return self.replace(params={}, config=dataclasses.replace(self.config, network=NO_NETWORK))
+
     def denoise(self, x: Signals, sigma: Sigmas, hints: Mapping[str, Array] | None = None) -> Signals:
         """D(x, σ), H_post included. Only a hinted model takes `hints`; see `models.hinted.hints`."""
         x, sigma = jnp.asarray(x, jnp.float32), jnp.asarray(sigma, jnp.float32)
@@ -97,6 +104,8 @@ class Model:
             )
         if hints is not None and self.parametrisation.defaults.without_hints is None:
             raise InputError("this model was not trained with hints; leave them out")
+        if self.config.network == NO_NETWORK:
+            return jnp.zeros_like(x)
         return _denoise(self, x, jnp.broadcast_to(sigma, x.shape[:1]), hints)
 
     def loss(self, batch: Mapping[str, Array], sigma: Sigmas, noise: Signals) -> Sigmas:

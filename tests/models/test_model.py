@@ -96,3 +96,11 @@ def test_denoise_names_the_shape_it_takes(tiny):
 def test_a_wrong_config_is_explained(fields, message):
     with pytest.raises(InputError, match=message):
         ModelConfig.from_dict(fields)
+
+
+def test_a_control_has_the_models_settings_and_a_denoiser_of_zeros(tiny):
+    control = tiny.without_network()
+    assert not jax.tree.leaves(control) and control.config.sampling == tiny.config.sampling
+    assert not np.asarray(
+        control.denoise(np.ones((1, tiny.length), np.float32), np.ones(1, np.float32))
+    ).any()
