@@ -11,7 +11,17 @@ from cqtdiff_jax.diffusion.degradations import (
     time_mask,
 )
 from cqtdiff_jax.diffusion.edm import Denoiser, schedule
-from cqtdiff_jax.diffusion.samplers import Step, dpmpp_2m, euler, gaussian_noise, heun, repaint, sample
+from cqtdiff_jax.diffusion.kriging import kriging
+from cqtdiff_jax.diffusion.samplers import (
+    Step,
+    ancestral,
+    dpmpp_2m,
+    euler,
+    gaussian_noise,
+    heun,
+    repaint,
+    sample,
+)
 from cqtdiff_jax.diffusion.variant import Variant, load_variant
 
 __all__ = [
@@ -19,6 +29,7 @@ __all__ = [
     "Denoiser",
     "Step",
     "Variant",
+    "ancestral",
     "clipping",
     "consistency",
     "dpmpp_2m",
@@ -27,6 +38,7 @@ __all__ = [
     "gaussian_noise",
     "guidance",
     "heun",
+    "kriging",
     "linear_projection",
     "load_variant",
     "low_pass",

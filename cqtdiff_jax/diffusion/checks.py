@@ -26,6 +26,15 @@ def check_arguments(kind: str, function: Any) -> None:
         ) from None
 
 
+def takes_noise(denoiser: Any) -> bool:
+    """Whether it has a parameter `noise` that is None by default. A user's may call σ by that name."""
+    try:
+        parameter = inspect.signature(denoiser).parameters.get("noise")
+    except (TypeError, ValueError):
+        return False
+    return parameter is not None and parameter.default is None
+
+
 def same_shape(result: Any, like: Array, what: str) -> Array:
     shape = getattr(result, "shape", None)
     if shape != like.shape:

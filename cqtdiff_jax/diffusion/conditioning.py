@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from cqtdiff_jax.diffusion.checks import check_arguments, same_shape
 from cqtdiff_jax.diffusion.degradations import Degradation
 from cqtdiff_jax.diffusion.edm import Denoiser, Sigmas, Signals
+from cqtdiff_jax.diffusion.kriging import kriging
 from cqtdiff_jax.diffusion.similarity import similarity
 from cqtdiff_jax.errors import InputError
 
@@ -25,7 +26,7 @@ def guidance(denoiser: Denoiser, degradation: Degradation, y: Array, xi: ArrayLi
 
     def guided(x: Signals, sigma: Sigmas) -> Signals:
         g, denoised = _mismatch_gradient(denoiser, degradation, y, x, sigma)
-        rms = jnp.sqrt(jnp.mean(g**2, axis=-1, keepdims=True))
+        rms = jnp.sqrt(jnp.mean(g**2, axis=-1, keepdims=True) + 1e-30)
         return _project(degradation, denoised - sigma[:, None] * xi * g / (rms + 1e-6), y)
 
     return guided
@@ -53,13 +54,21 @@ def pigdm(
     """ΠGDM (Song et al. 2023) without measurement noise: x̂ = D + σ²/r²·Jᵀ·A⁺(y − A(D)). Ignores ξ.
 
     r² = σ²σ_data²/(σ² + σ_data²) is the variance of x given x_σ for a white prior, where the method is exact.
+    In music's strong partials the variance is far greater, and that step would overshoot y and diverge. So
+    the step ends where it comes nearest to y, if that is sooner.
     """
     _need_projection(degradation, "pigdm")
 
+    def correction(x: Signals) -> Signals:
+        return _project(degradation, x, y) - x
+
     def guided(x: Signals, sigma: Sigmas) -> Signals:
         denoised, pull_back = jax.vjp(lambda x: denoiser(x, sigma), x)
-        (g,) = pull_back(_project(degradation, denoised, y) - denoised)
-        return denoised + (1 + (sigma[:, None] / sigma_data) ** 2) * g
+        error = correction(denoised)
+        (g,) = pull_back(error)
+        removed = error - correction(denoised + g)  # A⁺·A·g
+        nearest = jnp.sum(error * removed, -1) / (jnp.sum(removed**2, -1) + 1e-16)
+        return denoised + jnp.clip(nearest, 0, 1 + (sigma / sigma_data) ** 2)[:, None] * g
 
     return guided
 
@@ -69,6 +78,7 @@ CONDITIONINGS: dict[str, Conditioning] = {
     "consistency": consistency,
     "dps": dps,
     "pigdm": pigdm,
+    "kriging": kriging,
     "similarity": similarity,
 }
 

@@ -36,6 +36,10 @@ class Degradation(NamedTuple):
         return self.apply(x)
 
 
+class TimeMask(Degradation):
+    """What `time_mask` returns. Its type tells a conditioning that A only sets samples to zero."""
+
+
 def linear_projection(apply: Callable[[Signals], Signals]) -> Degradation:
     """For a linear A that keeps part of the signal and removes the rest: x ← y + x − A(x)."""
     return Degradation(apply, lambda x, y: y + x - apply(x))
@@ -49,19 +53,19 @@ def time_mask(known: Shaped[Array, "*batch length"], fade: int = FADE) -> Degrad
     def apply(x: Signals) -> Signals:
         return _fitting(m, x.shape, "a time mask") * x
 
-    return Degradation(apply, lambda x, y: smooth * y + (1 - smooth) * x)
+    return TimeMask(apply, lambda x, y: smooth * y + (1 - smooth) * x)
 
 
 def smooth_mask(known: Float[Array, "*batch length"], fade: int) -> Float[Array, "*batch length"]:
     """Eq. 12, m̃: the mask, with a raised cosine over the `fade` known samples beside each gap."""
     if fade == 0:
         return known
-    since_gap, until_gap = _distance(known, fade, -1), _distance(known, fade, 1)
+    since_gap, until_gap = distance_to_gap(known, fade, -1), distance_to_gap(known, fade, 1)
     k = jnp.clip(jnp.minimum(since_gap - 1, until_gap), 0, fade)
     return (1 - jnp.cos(jnp.pi * k / fade)) / 2
 
 
-def _distance(known: Float[Array, "*batch length"], limit: int, direction: int) -> Array:
+def distance_to_gap(known: Float[Array, "*batch length"], limit: int, direction: int) -> Array:
     """The samples to the next gap in that direction, up to `limit` + 1. Each pass looks twice as far.
 
     `lax.cummax` would be shorter, but it aborts the TPU's compiler under our options.

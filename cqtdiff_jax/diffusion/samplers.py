@@ -3,6 +3,7 @@
 Equations are numbered as in docs/paper.md.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from cqtdiff_jax.diffusion.checks import check_arguments, same_shape
+from cqtdiff_jax.diffusion.checks import check_arguments, same_shape, takes_noise
 from cqtdiff_jax.diffusion.edm import Denoiser, Signals
 from cqtdiff_jax.errors import InputError
 
@@ -22,6 +23,8 @@ Schedule = Float[Array | np.ndarray, " steps_plus_1"]
 
 Noise = Callable[[ArrayLike, ArrayLike], Signals]
 """Unit Gaussian noise as a function of (step, draw). Step −1 is the start, and draw 0 the churn's."""
+
+_DENOISERS_DRAW = 2**31 - 1  # No sampler counts this far.
 
 
 class Step(NamedTuple):
@@ -55,6 +58,12 @@ def euler(denoiser: Denoiser, x: Signals, step: Step) -> tuple[Signals, Signals]
     """First order, one evaluation a step (DDIM)."""
     denoised = denoiser(x, step.sigma)
     return denoised + step.sigma_next / step.sigma * (x - denoised), denoised
+
+
+def ancestral(denoiser: Denoiser, x: Signals, step: Step) -> tuple[Signals, Signals]:
+    """First order, one evaluation a step: a draw of the next x, given this one and x̂ (DDPM)."""
+    denoised, kept = denoiser(x, step.sigma), (step.sigma_next / step.sigma) ** 2
+    return denoised + kept * (x - denoised) + step.sigma_next * jnp.sqrt(1 - kept) * step.noise(0), denoised
 
 
 def heun(denoiser: Denoiser, x: Signals, step: Step) -> tuple[Signals, Signals]:
@@ -94,7 +103,13 @@ def repaint(denoiser: Denoiser, x: Signals, step: Step, repeats: int = 3) -> tup
     return lax.fori_loop(0, repeats, again, (x, x))
 
 
-SAMPLERS: dict[str, Sampler] = {"heun": heun, "euler": euler, "dpmpp_2m": dpmpp_2m, "repaint": repaint}
+SAMPLERS: dict[str, Sampler] = {
+    "heun": heun,
+    "euler": euler,
+    "ancestral": ancestral,
+    "dpmpp_2m": dpmpp_2m,
+    "repaint": repaint,
+}
 
 
 def gaussian_noise(seeds: ArrayLike, length: int) -> Noise:
@@ -163,18 +178,20 @@ def advance(
 ) -> tuple[State, State]:
     """Take the steps of part of a schedule, which begins at step `first`. Steps from σ = 0 are padding.
 
-    Each adds the churn's noise (eq. 13), and then calls the sampler.
+    Each adds the churn's noise (eq. 13), and then calls the sampler. A denoiser that has a parameter
+    `noise=None` gets a draw of its own for each step.
     """
 
-    def denoise(x: Signals, sigma: Array) -> Signals:
-        return same_shape(denoiser(x, jnp.broadcast_to(sigma, x.shape[:1])), x, "a denoiser")
+    def denoise(index: Array, x: Signals, sigma: Array) -> Signals:
+        draw = {"noise": noise(index, _DENOISERS_DRAW)} if takes_noise(denoiser) else {}
+        return same_shape(denoiser(x, jnp.broadcast_to(sigma, x.shape[:1]), **draw), x, "a denoiser")
 
     def take_step(state: State, index: Array, sigma: Scalar, sigma_next: Scalar) -> State:
         x = state.x + sigma * jnp.sqrt(gamma * (2 + gamma)) * noise(index, 0)
         step = Step(
             sigma * (1 + gamma), sigma_next, state.sigma, state.denoised, lambda n: noise(index, n + 1)
         )
-        result = sampler(denoise, x, step)
+        result = sampler(functools.partial(denoise, index), x, step)
         if not isinstance(result, tuple) or len(result) != 2:
             raise InputError("a sampler must return the pair (next x, denoised)")
         return State(same_shape(result[0], x, "a sampler"), same_shape(result[1], x, "a sampler"), step.sigma)

@@ -44,7 +44,7 @@ def similarity(denoiser: Denoiser, degradation: Degradation, y: Array, xi: Array
 
         def direction(distance: Callable[[Signals], Array]) -> Signals:
             (g,) = pull_back(jax.grad(distance)(denoised))
-            return g / (jnp.sqrt(jnp.mean(g**2, axis=-1, keepdims=True)) + 1e-6)
+            return g / (jnp.sqrt(jnp.mean(g**2, axis=-1, keepdims=True) + 1e-30) + 1e-6)
 
         step = direction(mismatch) + DONOR_SHARE * has_donor * direction(unlikeness)
         return project(denoised - sigma[:, None] * xi * step, observed)

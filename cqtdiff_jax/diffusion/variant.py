@@ -73,6 +73,18 @@ class Variant:
 # The gap SDR and MOS of the paper's settings on `piano`, in 24 evaluations for their 139 (docs/variants.md).
 _LEAN = Sampling(sampler="euler", steps=24, sigma_max=0.18, sigma_min=4e-4, rho=4.0, xi=0.55, hints=False)
 
+# The first σ stays the model's own.
+_KRIGING = {
+    "conditioning": "kriging",
+    "sampler": "ancestral",
+    "steps": 8,
+    "sigma_min": 3e-4,
+    "rho": 5.0,
+    "churn": 0.0,
+    "hints": False,
+    "warm_start": True,
+}
+
 # What each preset changes in a model's own settings.
 PRESETS: dict[str, Callable[[Sampling], dict[str, Any]]] = {
     "default": lambda own: {},
@@ -81,6 +93,7 @@ PRESETS: dict[str, Callable[[Sampling], dict[str, Any]]] = {
     "thorough": lambda own: {"steps": 2 * own.steps},
     "paper": lambda own: {**dataclasses.asdict(Sampling()), "hints": False},
     "lean": lambda own: dataclasses.asdict(_LEAN),
+    "kriging": lambda own: dict(_KRIGING),
     "similarity": lambda own: {"conditioning": "similarity"},
 }
 

@@ -46,6 +46,11 @@ def test_pigdm_is_exact_for_a_white_prior(white):
     np.testing.assert_allclose(result, np.where(KNOWN, CLEAN, white(1.0)(X, SIGMA)), atol=1e-5)
 
 
+def test_pigdm_does_not_overshoot_where_the_prior_is_stronger_than_it_assumes(white):
+    result = pigdm(white(1.0), time_mask(KNOWN, fade=0), KNOWN * CLEAN, sigma_data=0.063)(X, SIGMA)
+    np.testing.assert_allclose(result, np.where(KNOWN, CLEAN, white(1.0)(X, SIGMA)), atol=1e-4)
+
+
 def test_dps_steps_along_the_gradient_of_each_examples_norm(white):
     gain = 1 / (1 + SIGMA[:, None] ** 2)
     residual = KNOWN * (CLEAN - gain * X)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from cqtdiff_jax import InputError
-from cqtdiff_jax.diffusion import dpmpp_2m, euler, gaussian_noise, heun, repaint, sample, schedule
+from cqtdiff_jax.diffusion import ancestral, dpmpp_2m, euler, gaussian_noise, heun, repaint, sample, schedule
 
 S = 0.1
 
@@ -27,10 +27,11 @@ def test_order_of_convergence(white, sampler, order):
     assert np.log2(error(40) / error(80)) == pytest.approx(order, abs=0.15)
 
 
-def test_resampling_is_of_first_order_in_the_variance(white):
+@pytest.mark.parametrize("sampler", [repaint, ancestral])
+def test_fresh_noise_is_of_first_order_in_the_variance(white, sampler):
     noise = gaussian_noise(np.arange(2), 100_000)
     errors = [
-        abs(sample(repaint, white(S), schedule(n, 2.0, 1e-3), noise).var() / S**2 - 1) for n in (100, 200)
+        abs(sample(sampler, white(S), schedule(n, 2.0, 1e-3), noise).var() / S**2 - 1) for n in (100, 200)
     ]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(1, abs=0.25)
 
