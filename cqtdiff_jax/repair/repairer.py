@@ -96,11 +96,26 @@ class Repairer:
         if self.method != "diffusion":
             return ClassicalSolver(self.method)
         from cqtdiff_jax.inference.solver import ModelSolver
+
+        settings = self.variant, self.steps, self.batch_size, self._restoration.OBSERVATION
+        return ModelSolver(self._model.with_options(dtype=self.dtype), *settings)
+
+    @functools.cached_property
+    def _model(self) -> "Model":
         from cqtdiff_jax.models import load_model
 
-        model = load_model(self.model) if isinstance(self.model, str | os.PathLike) else self.model
-        settings = self.variant, self.steps, self.batch_size, self._restoration.OBSERVATION
-        return ModelSolver(model.with_options(dtype=self.dtype), *settings)
+        return load_model(self.model) if isinstance(self.model, str | os.PathLike) else self.model
+
+    @functools.cached_property
+    def _is_default(self) -> bool:
+        """Whether this is the default model with its own sampling, given by name, as a file or loaded."""
+        if (self.method, self.variant, self.steps) != ("diffusion", None, None):
+            return False
+        if self.model == "small":
+            return True
+        from cqtdiff_jax.models.storage.loading import is_small
+
+        return is_small(self._model)
 
     @property
     def filler(self) -> Solver:
@@ -111,8 +126,7 @@ class Repairer:
         self, jobs: Iterable[Job[AnySource]], progress: Callable[[float], None]
     ) -> Iterator[Job[AnySource]]:
         """For the package's own use: yield each job with its patches, in order."""
-        default = (self.method, self.model, self.variant, self.steps) == ("diffusion", "small", None, None)
-        solver = BriefOrModel(lambda: self._solver) if default else self._solver
+        solver = BriefOrModel(lambda: self._solver) if self._is_default else self._solver
         return Engine(solver, progress).run(jobs, lambda job: self._restoration.plan(job, solver))
 
     def _array_job(self, audio: ArrayLike, sample_rate: int, gaps: Gaps, seed: int) -> Job[ArraySource]:

@@ -3,11 +3,13 @@
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 
-from cqtdiff_jax import inpaint
+from cqtdiff_jax import inpaint, load_model
 from cqtdiff_jax.audio import read_audio, write_audio
+from cqtdiff_jax.models.storage.loading import BUNDLED
 from cqtdiff_jax.repair import Repairer
 
 RATE = 8000
@@ -58,6 +60,16 @@ def test_a_longer_gap_goes_to_the_model_and_sees_their_fills(music, sdr, noise_m
     assert np.count_nonzero(~known) == 800
     assert sdr(audio[hit], repaired[hit]) > 25
     assert np.std(repaired[8000:8800]) == pytest.approx(np.std(audio), rel=0.1)  # The clicks would raise it.
+
+
+def test_the_default_model_leaves_them_however_it_is_given(music, noise_model):
+    stand_in, small = noise_model(), load_model("small")
+    by_name = inpaint(music(), RATE, [(1, 1.001)], model="small")
+    for model in (small, small.with_options(tuned=False), BUNDLED):
+        np.testing.assert_array_equal(inpaint(music(), RATE, [(1, 1.001)], model=model), by_name)
+    assert not stand_in.calls
+    inpaint(music(), RATE, [(1, 1.001)], model=jax.tree.map(np.negative, small))
+    assert len(stand_in.calls) == 1
 
 
 def test_a_named_variant_gets_them_too(music, noise_model):

@@ -4,6 +4,9 @@ import os
 import tempfile
 from pathlib import Path
 
+import jax
+import numpy as np
+
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.models.model import Model
 from cqtdiff_jax.models.storage import hub
@@ -44,6 +47,14 @@ def load_model(name_or_path: str | os.PathLike[str] = "small") -> Model:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
             (copy := Path(folder, path.name)).write_bytes(path.read_bytes())
             return _read_file(copy)
+
+
+def is_small(model: Model) -> bool:
+    """Whether `model` has the config and the weights of the default model, however it was loaded."""
+    small = load_model("small")
+    if model.config != small.config or jax.tree.structure(model.params) != jax.tree.structure(small.params):
+        return False
+    return all(map(np.array_equal, jax.tree.leaves(model), jax.tree.leaves(small)))
 
 
 def _read_file(path: Path) -> Model:
