@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from cqtdiff_jax._moved import forward_moved_modules
 from cqtdiff_jax.errors import InputError
+from cqtdiff_jax.loaded_code import watch_imports
 
 if TYPE_CHECKING:
     from cqtdiff_jax.models import load_model
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
 
 __all__ = ["InputError", "inpaint", "load_model"]
 
+watch_imports()
 forward_moved_modules()
 
 # Imported on first use, so that `cqtdiff --help` does not wait for JAX.

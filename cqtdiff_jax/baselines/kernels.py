@@ -40,9 +40,14 @@ class _Kernel:
                 names[name] = called.compiled
         options: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
         try:
-            return numba.njit(cache=True, **options)(self._function)
-        except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
+            from cqtdiff_jax.baselines.kernel_cache import CheckedFiles
+
+            cached: Any = numba.njit(cache=True, **options)(self._function)
+            cached._cache._cache_file.__class__ = CheckedFiles
+        # No folder can be written, or this Numba keeps its cache in another way.
+        except (RuntimeError, ImportError, AttributeError):
             return numba.njit(**options)(self._function)
+        return cached
 
 
 @kernel

@@ -19,7 +19,7 @@ from cqtdiff_jax.diffusion.degradations import Degradation
 from cqtdiff_jax.diffusion.samplers import State
 from cqtdiff_jax.diffusion.variant import Variant
 from cqtdiff_jax.errors import InputError
-from cqtdiff_jax.inference.traces import traced_once
+from cqtdiff_jax.inference.traces import runs_our_source, traced_once
 from cqtdiff_jax.models.model import Model
 
 _LARGE_MODEL = 10_000_000  # weights
@@ -117,7 +117,7 @@ def _cached_program(
     """The program; from a trace on disk where none of it is a user's code, whose changes we could not see."""
     model, variant, *_, batch, state = arguments
     names = [_own_name(function) for function in (degradation, variant.sampler, variant.conditioning)]
-    if None in names or model.config.network != "unet" or jax.process_count() > 1:
+    if None in names or model.config.network != "unet" or jax.process_count() > 1 or not runs_our_source():
         return sampling_program(mesh, degradation)
     # The structure holds the model's config and its options, such as the dtype and the formulation.
     structure = str(jax.tree.structure((model, batch)))

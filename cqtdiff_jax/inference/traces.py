@@ -1,8 +1,7 @@
 """Keeping traced programs on disk. JAX's cache saves only the compile, and tracing takes seconds."""
 
-import contextlib
-import functools
 import hashlib
+import operator
 from collections.abc import Callable
 from importlib import metadata
 from pathlib import Path
@@ -10,8 +9,22 @@ from typing import Any
 
 import jax
 
-from cqtdiff_jax.atomic import atomic_path
-from cqtdiff_jax.cache import writable_cache
+from cqtdiff_jax import loaded_code
+from cqtdiff_jax.cache import read_entry, writable_cache, write_entry
+
+_LAST_SEEN: dict[str, list[object]] = {}
+
+
+def runs_our_source() -> bool:
+    """Whether nothing of ours has been replaced in this process, as a notebook may do.
+
+    JAX keeps its traces by function, whatever that function now calls. So each change also drops those.
+    """
+    changes, before = loaded_code.changes(), _LAST_SEEN.get("changes", [])
+    if len(changes) != len(before) or not all(map(operator.is_, changes, before)):
+        jax.clear_caches()
+        _LAST_SEEN["changes"] = changes
+    return not changes
 
 
 def traced_once(
@@ -20,6 +33,7 @@ def traced_once(
     """`function`, jitted, for arguments like `example`. It returns the leaves of its result.
 
     `identity` must tell it from other functions. The arguments' shapes and our source are added to it.
+    A process whose code differs from that source neither reads nor stores a trace.
     """
     leaves, structure = jax.tree.flatten(example)
 
@@ -27,16 +41,17 @@ def traced_once(
         return jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
 
     call: Callable[..., Any] = flat
-    if folder := writable_cache("traces"):
+    if _matches_the_disk() and (folder := writable_cache("traces")):
         shapes = [(leaf.shape, leaf.dtype.name) for leaf in leaves]
         settings = [jax.config.values[name] for name in _SETTINGS]
-        key = repr((identity, shapes, settings, jax.default_backend(), _fingerprint()))
+        source = _fingerprint()
+        key = repr((identity, shapes, settings, jax.default_backend(), source))
         path = folder / hashlib.sha256(key.encode()).hexdigest()
-        program = _read(path)
+        program = read_entry(path)
         if program is None:
             program = bytes(jax.export.export(jax.jit(flat))(*leaves).serialize())
-            with contextlib.suppress(OSError), atomic_path(path) as partial:  # A full disk only costs time.
-                partial.write_bytes(hashlib.sha256(program).digest() + program)
+            if _matches_the_disk() and source == _fingerprint():  # Tracing imports further modules.
+                write_entry(path, program)
         call = jax.export.deserialize(bytearray(program)).call
     jitted = jax.jit(call, compiler_options=compiler_options)
     return lambda *arguments: jitted(*jax.tree.leaves(arguments))
@@ -50,16 +65,10 @@ _SETTINGS = (
 )
 
 
-def _read(path: Path) -> bytes | None:
-    """The stored program, if there is one and it matches its checksum."""
-    try:
-        stored = path.read_bytes()
-    except OSError:
-        return None
-    return stored[32:] if hashlib.sha256(stored[32:]).digest() == stored[:32] else None
+def _matches_the_disk() -> bool:
+    return runs_our_source() and loaded_code.is_on_disk()
 
 
-@functools.cache
 def _fingerprint(package: Path = Path(__file__).parents[1]) -> str:
     """Of all our source, so that no edit or move can leave a stale program in use."""
     digest = hashlib.sha256(f"{jax.__version__} {metadata.version('flax')}".encode())

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from cqtdiff_jax.diffusion import load_variant
-from cqtdiff_jax.inference import runner
+from cqtdiff_jax.inference import runner, traces
 from cqtdiff_jax.models import Model, ModelConfig
 
 
@@ -13,6 +13,7 @@ def sample(model):
 
 def test_each_option_of_the_network_has_a_trace_of_its_own(monkeypatch):
     monkeypatch.setattr(runner, "_TRACED", {})
+    monkeypatch.setattr(runner, "runs_our_source", lambda: True)
     monkeypatch.setattr(runner, "traced_once", lambda *_, **__: lambda *arguments: arguments[-1])
     model = Model({}, ModelConfig())
     for options in ({}, {}, {"convolution": "direct"}, {"tuned": False}, {"dtype": "bfloat16"}):
@@ -26,7 +27,18 @@ def test_the_sampler_is_compiled_with_the_devices_options(network, monkeypatch, 
     monkeypatch.setattr(runner, "enable_compilation_cache", lambda: None)
     monkeypatch.setattr(runner, "compiler_options", lambda device: {"no_such_option": 1})
     monkeypatch.setattr(runner, "_TRACED", {})
+    monkeypatch.setattr(runner, "runs_our_source", lambda: True)
+    monkeypatch.setattr(traces, "runs_our_source", lambda: True)
     monkeypatch.setattr(runner, "sampling_program", runner.sampling_program.__wrapped__)
     monkeypatch.setattr(Model, "denoise", lambda self, x, sigma, hints: x / 2)
     with pytest.raises(Exception, match="no_such_option"):
         sample(Model({}, ModelConfig(network=network)))
+
+
+def test_replaced_code_takes_effect_and_leaves_no_trace(monkeypatch, tmp_path):
+    monkeypatch.setenv("CQTDIFF_CACHE", str(tmp_path))
+    monkeypatch.setattr(runner, "enable_compilation_cache", lambda: None)
+    for level in (1.0, 2.0):
+        monkeypatch.setattr(Model, "denoise", lambda self, x, sigma, hints, level=level: 0 * x + level)
+        np.testing.assert_allclose(sample(Model({}, ModelConfig()))[0], level)
+    assert not list(tmp_path.glob("traces/*"))

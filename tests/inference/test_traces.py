@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 
 import cqtdiff_jax
+from cqtdiff_jax.diffusion import edm
 from cqtdiff_jax.inference.traces import _fingerprint, traced_once
 
 
@@ -20,8 +21,12 @@ def test_a_trace_is_reused_until_its_identity_shape_or_file_changes(tmp_path, mo
     for path in (tmp_path / "traces").iterdir():
         path.write_bytes(path.read_bytes()[:-5])
     assert [run("a", 3), run("a", 3)] == [4, 4]
+    with monkeypatch.context() as patch:
+        patch.setattr(edm, "denoise", None)
+        assert [run("a", 3), run("c", 3)] == [5, 6]
+    assert [run("a", 3), run("c", 3)] == [6, 7]
     monkeypatch.setenv("CQTDIFF_CACHE", str(path))  # A file: no folder can be made in it.
-    assert run("a", 3) == 5
+    assert run("a", 3) == 8
 
 
 def test_the_key_covers_source_at_any_depth_and_where_it_lies(tmp_path):
@@ -34,6 +39,6 @@ def test_the_key_covers_source_at_any_depth_and_where_it_lies(tmp_path):
         lambda: nested.rename(tmp_path / "tpu.py"),
     ):
         change()
-        keys.append(_fingerprint.__wrapped__(tmp_path))
+        keys.append(_fingerprint(tmp_path))
     assert len(set(keys)) == 3
-    assert _fingerprint() == _fingerprint.__wrapped__(Path(cqtdiff_jax.__file__).parent)
+    assert _fingerprint() == _fingerprint(Path(cqtdiff_jax.__file__).parent)

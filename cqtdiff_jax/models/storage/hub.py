@@ -1,5 +1,6 @@
 """The authors' published models: downloaded from Hugging Face, and converted once."""
 
+import contextlib
 import sys
 from pathlib import Path
 
@@ -15,15 +16,14 @@ FILES = {"musicnet": "musicnet_44k_4s-560000.pt", "maestro": "maestro_22k_8s-750
 def read_published(name: str) -> Model:
     converted = cache_folder() / "models" / f"{Path(FILES[name]).stem}.safetensors"
     if converted.exists():
-        try:
+        with contextlib.suppress(InputError):  # A damaged one is converted again.
             return read_native(converted)
-        except InputError:
-            print(f"{converted} is damaged; converting it again", file=sys.stderr)
 
     from cqtdiff_jax.models.storage.release import read_release
 
     model = read_release(_download(name))
     if writable_cache("models"):
+        converted.unlink(missing_ok=True)
         save_model(model, converted)
     return model
 
