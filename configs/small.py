@@ -14,7 +14,7 @@ def get_config() -> ConfigDict:
     config.model.layers = (2, 2, 3, 3)
     config.model.attention = (False,) * 5
     config.model.embedding_size = 32
-    config.model.hinted = True
+    config.model.recipe = "hinted"
 
     sampling = config.model.sampling
     sampling.sampler, sampling.conditioning, sampling.churn = "dpmpp_2m", "consistency", 0.0

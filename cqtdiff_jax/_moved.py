@@ -16,10 +16,13 @@ MOVED = {
     "models.grid": ["models.hinted.grid"],
     "models.hearing": ["models.hinted.hearing"],
     "models.hinted": ["models.hinted.denoiser"],
+    "models.hinted.parametrisation": ["models.hinted.recipe"],
     "models.hints": ["models.hinted.hints"],
     "models.hub": ["models.storage.hub"],
     "models.loading": ["models.storage.loading"],
     "models.native": ["models.storage.native"],
+    "models.paper": ["models.recipes.paper"],
+    "models.parametrisation": ["models.recipe"],
     "models.release": ["models.storage.release"],
     "models.sampling": ["inference.runner"],
     "models.torch_file": ["models.storage.torch_file", "models.storage.unpickling"],
@@ -61,6 +64,7 @@ MOVED = {
 }
 RENAMED = {
     "models.hints": {"Window": "Samples"},
+    "models.parametrisation": {"Parametrisation": "Recipe"},
     "repair.fillers": {"CLASSICAL_MAX_GAP_SECONDS": "MAX_GAP_SECONDS"},
 }
 _PREFIX = "cqtdiff_jax."

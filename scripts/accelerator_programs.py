@@ -57,7 +57,7 @@ def three_levels(config: ConfigDict, devices: Sequence[Any]) -> Program:
     model, mesh = weightless_model(config), jax.sharding.Mesh(np.array(devices[:1]), ("batch",))
     network = UNet(model.config.widths[:3], (2,) * 3, (False,) * 4)
     dtype = resolve_dtype(config.compute.dtype, devices[0])
-    octaves = [ShapeDtypeStruct((1, *shape, 2), dtype) for shape in model.parametrisation.levels()[-3:]]
+    octaves = [ShapeDtypeStruct((1, *shape, 2), dtype) for shape in model.recipe.levels()[-3:]]
     c_noise = np.zeros(1, np.float32)
 
     def with_gradients(params: Any, octaves: list[Array], c_noise: Array, dy: list[Array]) -> Any:

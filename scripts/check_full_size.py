@@ -16,7 +16,7 @@ import numpy as np
 
 from cqtdiff_jax.diffusion import edm
 from cqtdiff_jax.models import Model
-from cqtdiff_jax.models.paper import Paper
+from cqtdiff_jax.models.recipes.paper import Paper
 from cqtdiff_jax.models.storage.native import assemble
 from cqtdiff_jax.models.storage.release import convert, infer_config
 

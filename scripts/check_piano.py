@@ -70,7 +70,7 @@ def print_denoising(model: Model, clips: list[Audio]) -> None:
     windows = [
         h_post_on_host(model.config.frame, clip[at:][: model.length]) for clip in clips for at in starts
     ]
-    clean = np.array([window / (model.parametrisation.level(window) or 1.0) for window in windows])
+    clean = np.array([window / (model.recipe.level(window) or 1.0) for window in windows])
     power = np.mean(np.abs(np.fft.rfft(clean)) ** 2, axis=0) / model.length
     noise = np.random.default_rng(0).standard_normal(clean.shape)
     print("| σ | SDR of the network, dB ↑ | Of the best linear denoiser |\n|---|---|---|")

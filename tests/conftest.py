@@ -22,7 +22,7 @@ shapes.install()
 from cqtdiff_jax.diffusion.variant import Defaults, Sampling
 from cqtdiff_jax.inference import solver
 from cqtdiff_jax.models import Model, ModelConfig, load_model, save_model
-from cqtdiff_jax.models.parametrisation import View
+from cqtdiff_jax.models.recipe import View
 from cqtdiff_jax.repair import Repairer
 
 hypothesis.settings.register_profile(
@@ -101,14 +101,14 @@ class NoiseModel:
     def __init__(self, sample_rate=8000, batch_size=4, gain=1.0):
         self.sample_rate, self.batch_size, self.gain = sample_rate, batch_size, gain
         self.length, self.defaults = round(0.75 * sample_rate), Defaults(Sampling(), 1.0)
-        self.config = self.parametrisation = self
+        self.config = self.recipe = self
         self.calls = []
 
-    def view_of_gaps(self, window, known, hints):
+    def view_of_gaps(self, window, known, hints, estimate):
         assert window.shape == known.shape == (self.length,)
         assert np.isfinite(window).all() and known.any()
         level = np.sqrt(3 * np.mean(window[known] ** 2))
-        return View(window, lambda noise: np.where(known, window, self.gain * level * noise)), known
+        return View(window, lambda noise, fade: np.where(known, window, self.gain * level * noise)), known
 
     def run(self, variant, degradation, problems, progress):
         self.calls.append([problem.damage[0] > 0 for problem in problems])

@@ -104,7 +104,14 @@ VariantLike = Variant | Mapping[str, Any] | str | os.PathLike[str] | None
 
 def load_variant(variant: VariantLike, model: Any, steps: int | None = None) -> Variant:
     """A preset's name, a config file or a dictionary of settings, applied over the model's own settings."""
-    return make_variant(variant, model.parametrisation.defaults, steps, {})
+    run_file(variant)
+    return make_variant(variant, model.recipe.defaults, steps, {})
+
+
+def run_file(variant: VariantLike) -> None:
+    """If `variant` is a config file, run it. It may register the model's recipe."""
+    if isinstance(variant, str | os.PathLike):
+        _changes(variant, Sampling())
 
 
 def make_variant(
@@ -175,7 +182,7 @@ def _read_config(path: Path, _source: bytes) -> dict[str, Any]:
         raise InputError(f"{path} failed to run: {type(error).__name__}: {error}") from error
     if config is None or not hasattr(config, "items"):
         raise InputError(f"{path} must define get_config(), returning a dictionary or ConfigDict of settings")
-    # A training config with no get_variant() is named only for the network that it registers.
+    # A training config with no get_variant() is named only for the network or recipe that it registers.
     return {} if "model" in config and "optimizer" in config else dict(config.items())
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from cqtdiff_jax.atomic import refuse_existing
 from cqtdiff_jax.audio import write_audio
 from cqtdiff_jax.audio.writing import codec_for
-from cqtdiff_jax.diffusion.variant import Sampling, VariantLike, make_variant
+from cqtdiff_jax.diffusion.variant import Sampling, VariantLike, make_variant, run_file
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.inference.runner import Problem, Runner
 from cqtdiff_jax.models.model import Model
@@ -40,9 +40,10 @@ def generate_files(
     batch_size: int | None,
 ) -> None:
     """Write one window of the model's prior to each path. Each depends on the seed and its place alone."""
-    defaults, task = model.parametrisation.defaults, dict[str, Any](hints=False)
+    run_file(variant)
+    defaults, task = model.recipe.defaults, dict[str, Any](hints=False)
     # A model that is tuned for gaps may start from less noise than would hide its music.
-    if defaults.without_hints is None and defaults.sampling.sigma_max < Sampling.sigma_max:
+    if "sigma_max" not in (defaults.without_hints or {}) and defaults.sampling.sigma_max < Sampling.sigma_max:
         task |= {"sigma_max": Sampling.sigma_max, "rho": Sampling.rho}
     variant = make_variant(variant, defaults, steps, task)
     problems = (Problem(np.random.SeedSequence([seed, n]).generate_state(1)[0]) for n in range(len(paths)))

@@ -117,7 +117,7 @@ def _cached_program(
     """The program; from a trace on disk where none of it is a user's code, whose changes we could not see."""
     model, variant, *_, batch, state = arguments
     names = [_own_name(function) for function in (degradation, variant.sampler, variant.conditioning)]
-    if None in names or model.config.network != "unet" or jax.process_count() > 1 or not runs_our_source():
+    if None in names or not model.is_built_in or jax.process_count() > 1 or not runs_our_source():
         return sampling_program(mesh, degradation)
     # The structure holds the model's config and its options, such as the dtype and the formulation.
     structure = str(jax.tree.structure((model, batch)))

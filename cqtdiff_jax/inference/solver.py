@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Sequence
 
 from cqtdiff_jax.cores import on_all_cores
-from cqtdiff_jax.diffusion.variant import VariantLike
+from cqtdiff_jax.diffusion.variant import VariantLike, run_file
 from cqtdiff_jax.inference.problems import POSERS, GapPoser, Poser
 from cqtdiff_jax.inference.runner import Runner
 from cqtdiff_jax.inference.windows import SURROUNDINGS_SECONDS, Geometry, Missing, Signal, Window
@@ -24,6 +24,7 @@ class ModelSolver:
         batch_size: int | None = None,
         expected: type = Missing,
     ) -> None:
+        run_file(variant)
         self._model, self._choice, self._steps = model, variant, steps
         self._posers: dict[type, Poser] = {}
         poser = self._poser(expected)
@@ -36,7 +37,7 @@ class ModelSolver:
     def geometry(self, sample_rate: int) -> Geometry:
         model, ratio = self._model, sample_rate / self._model.sample_rate
         length = int(model.length * ratio)
-        max_gap = int(int(model.length * model.parametrisation.longest_gap) * ratio)
+        max_gap = int(int(model.length * model.recipe.longest_gap) * ratio)
         context = min((length - max_gap) // 2, round(SURROUNDINGS_SECONDS * sample_rate))
         return Geometry(max_gap, context, length)
 
@@ -60,5 +61,5 @@ class ModelSolver:
 
     def _poser(self, kind: type) -> Poser:
         if kind not in self._posers:
-            self._posers[kind] = POSERS[kind](self._model.parametrisation, self._choice, self._steps)
+            self._posers[kind] = POSERS[kind](self._model.recipe, self._choice, self._steps)
         return self._posers[kind]

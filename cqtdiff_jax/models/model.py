@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
 import jax
@@ -12,13 +12,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from cqtdiff_jax.accelerators import resolve_dtype
+from cqtdiff_jax.diffusion.checks import same_shape
 from cqtdiff_jax.diffusion.edm import Sigmas, Signals
 from cqtdiff_jax.errors import InputError
+from cqtdiff_jax.models import networks
+from cqtdiff_jax.models.binding import BoundNetwork, initial_params
 from cqtdiff_jax.models.config import ModelConfig
-from cqtdiff_jax.models.hinted.parametrisation import Hinted
-from cqtdiff_jax.models.networks import build_network
-from cqtdiff_jax.models.paper import Paper
-from cqtdiff_jax.models.parametrisation import Parametrisation
+from cqtdiff_jax.models.recipe import Recipe
+from cqtdiff_jax.models.recipes import BUILT_IN, recipe_of
 from cqtdiff_jax.network import initial_weights, options
 from cqtdiff_jax.network.tuned.convolution import FORMULATIONS
 
@@ -59,8 +60,17 @@ class Model:
         return self.config.sample_rate
 
     @property
-    def parametrisation(self) -> Parametrisation:
-        return parametrisation_of(self.config)
+    def recipe(self) -> Recipe:
+        return recipe_of(self.config)
+
+    parametrisation = recipe  # Its earlier name.
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether the model runs no code of a user's."""
+        name = self.config.network
+        ours = name in (*networks.BUILT_IN_NETWORKS, NO_NETWORK) and networks.builder_of(name) is None
+        return ours and self.config.recipe in BUILT_IN
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
@@ -95,23 +105,36 @@ class Model:
         return self.replace(params={}, config=dataclasses.replace(self.config, network=NO_NETWORK))
 
     def denoise(self, x: Signals, sigma: Sigmas, hints: Mapping[str, Array] | None = None) -> Signals:
-        """D(x, σ), H_post included. Only a hinted model takes `hints`; see `models.hinted.hints`."""
+        """D(x, σ), H_post included. `hints` are those of the recipe's `view_of_gaps`, if it makes any."""
         x, sigma = jnp.asarray(x, jnp.float32), jnp.asarray(sigma, jnp.float32)
         if x.ndim != 2 or x.shape[1] != self.length or sigma.shape not in ((), x.shape[:1]):
             raise InputError(
                 f"denoise takes x[batch, {self.length}] and sigma[batch]; got x{list(x.shape)} "
                 f"and sigma{list(sigma.shape)}"
             )
-        if hints is not None and self.parametrisation.defaults.without_hints is None:
+        if hints is not None and self.recipe.defaults.without_hints is None:
             raise InputError("this model was not trained with hints; leave them out")
         if self.config.network == NO_NETWORK:
             return jnp.zeros_like(x)
         return _denoise(self, x, jnp.broadcast_to(sigma, x.shape[:1]), hints)
 
     def loss(self, batch: Mapping[str, Array], sigma: Sigmas, noise: Signals) -> Sigmas:
-        """Each example's training loss. `batch["audio"]` is the clean signal, and the rest are hints."""
+        """Each example's loss, with dropout off. `batch` stacks examples; its "audio" is the clean signal."""
+        return self.training_loss(batch, sigma, noise, None)[0]
+
+    def training_loss(
+        self, batch: Mapping[str, Array], sigma: Sigmas, noise: Signals, keys: Array | None
+    ) -> tuple[Sigmas, dict[str, Any]]:
+        """`loss` with a random key for each example's dropout, and the network's variables after it."""
+        network = BoundNetwork(self, keys)
         with self._computing("float32"):
-            return self.parametrisation.loss(self._on_octaves, batch, sigma, noise)
+            losses = self.recipe.loss(network, batch, sigma, noise)
+        if jnp.shape(losses) != jnp.shape(sigma):
+            raise InputError(
+                f"the loss of recipe {self.config.recipe!r} must have one number for each example, "
+                f"{list(jnp.shape(sigma))}; got {list(jnp.shape(losses))}"
+            )
+        return losses, network.variables
 
     @contextlib.contextmanager
     def _computing(self, dtype: str) -> Iterator[None]:
@@ -120,46 +143,29 @@ class Model:
         with precision, options.using(options.Options(self.tuned, self.convolution, self.remat)):
             yield
 
-    def _on_octaves(self, octaves: Sequence[Array], c_noise: Sigmas) -> list[Array]:
-        outputs = self.parametrisation.outputs
-        network = build_network(self.config, outputs, self.remat)
-        with self._computing(self.dtype):
-            results: Any = network.apply(
-                {"params": self.params}, [c.astype(self.dtype) for c in octaves], c_noise
-            )
-        expected, given = [(*c.shape[:-1], outputs) for c in octaves], jax.tree.map(jnp.shape, results)
-        if not isinstance(given, list | tuple) or list(given) != expected:
-            raise InputError(f"network {self.config.network!r} must return octaves {expected}; got {given}")
-        return [y.astype(jnp.float32) for y in results]
+    @property
+    def _on_octaves(self) -> BoundNetwork:
+        return BoundNetwork(self)
 
 
 @jax.jit
 def _denoise(model: Model, x: Signals, sigma: Sigmas, hints: Mapping[str, Array] | None) -> Signals:
     with model._computing("float32"):
-        return model.parametrisation.denoise(model._on_octaves, x, sigma, hints)
-
-
-def parametrisation_of(config: ModelConfig) -> Parametrisation:
-    return (Hinted if config.hinted else Paper)(config)
-
-
-def _initialiser(config: ModelConfig) -> Callable[[Array], dict[str, Any]]:
-    kind = parametrisation_of(config)
-    network = build_network(config, kind.outputs, remat=False)
-
-    def initialise(key: Array) -> dict[str, Any]:
-        levels = [jnp.zeros((1, *shape, kind.inputs)) for shape in kind.levels()]
-        return dict(network.init(key, levels, jnp.zeros(1))["params"])
-
-    return initialise
+        denoised = model.recipe.denoise(model._on_octaves, x, sigma, None if hints is None else dict(hints))
+    return same_shape(denoised, x, f"the denoiser of recipe {model.config.recipe!r}")
 
 
 def init_model(config: ModelConfig, key: Array) -> Model:
     """An untrained model."""
-    return Model(initial_weights.initialise(_initialiser(config), key), config)
+    return Model(initial_weights.initialise(functools.partial(initial_params, config), key), config)
+
+
+def parameter_shapes(config: ModelConfig) -> dict[str, Any]:
+    """The tree of `Model.params` with a `ShapeDtypeStruct` for each weight; nothing is computed."""
+    return _shapes(config, type(recipe_of(config)), networks.builder_of(config.network))
 
 
 @functools.lru_cache(maxsize=8)
-def parameter_shapes(config: ModelConfig) -> dict[str, Any]:
-    """The tree of `Model.params` with a `ShapeDtypeStruct` for each weight; nothing is computed."""
-    return jax.eval_shape(_initialiser(config), jax.ShapeDtypeStruct((2,), jnp.uint32))
+def _shapes(config: ModelConfig, *_registered: object) -> dict[str, Any]:
+    """A name may be registered again for other code, so that code is part of the cache's key."""
+    return jax.eval_shape(functools.partial(initial_params, config), jax.ShapeDtypeStruct((2,), jnp.uint32))

@@ -14,16 +14,23 @@ from ml_collections import ConfigDict
 
 from cqtdiff_jax.accelerators import DTYPES
 from cqtdiff_jax.errors import InputError
-from cqtdiff_jax.models import ModelConfig
+from cqtdiff_jax.models.config import LATER_FIELDS, ModelConfig
+from cqtdiff_jax.models.recipes import recipe_of
 from cqtdiff_jax.training.examples import DEFAULT_AUGMENT
 from cqtdiff_jax.training.optimizers import ADAM, find_optimizer, find_schedule
 
 FOURIER_SCALE = 16.0  # The spread of the frequencies in the paper's embedding of σ.
-# These hold the arguments of an optax function, so their names are not ours to know.
-OPEN_FIELDS = ("optimizer.options.", "optimizer.schedule_options.")
+# These hold the arguments of an optax function, a recipe or a network, so their names are not ours to know.
+OPEN_FIELDS = (
+    "optimizer.options.",
+    "optimizer.schedule_options.",
+    "model.recipe_options.",
+    "model.network_options.",
+)
 # A config from before these fields meant what their defaults mean.
 _LATER_FIELDS = {
     "init": ("fourier_scale",),
+    "model": LATER_FIELDS,
     "optimizer": ("name", "options", "schedule", "schedule_options"),
     "compute": ("peak_tflops",),
     "profile": ("first_step", "steps"),
@@ -40,7 +47,7 @@ def default_config() -> ConfigDict:
             "init_from": "",
             "init_weights_only": False,
             "init": {"fourier_scale": FOURIER_SCALE},
-            "model": ModelConfig().to_dict(),
+            "model": ModelConfig().to_dict(every_field=True),
             "augment": dict(DEFAULT_AUGMENT),
             "noise": {"sigma_min": 1e-5, "sigma_max": 10.0, "rho": 10.0},
             "optimizer": {
@@ -133,8 +140,10 @@ def _override(config: ConfigDict, override: str) -> None:
     if not equals:
         raise InputError(f"cannot read the override {override!r}; write FIELD=VALUE, as in batch_size=8")
     if key.startswith(OPEN_FIELDS):
-        _, group, name = key.split(".", 2)
-        config.optimizer[group] = ConfigDict(config.optimizer[group].to_dict() | {name: _literal(text)})
+        part, group, name = key.split(".", 2)
+        if "." in name:
+            raise InputError(f"cannot set {key}; give the whole of {name.partition('.')[0]} as a dictionary")
+        config[part][group] = ConfigDict(config[part][group].to_dict() | {name: _literal(text)})
         return
     fields = flatten(config.to_dict())
     if f"{key}." in OPEN_FIELDS:
@@ -150,6 +159,8 @@ def _override(config: ConfigDict, override: str) -> None:
         new = type(old)(new)
     if old is not None and type(new) is not type(old):
         raise InputError(f"{key} takes a value like {old!r}, not {text}")
+    if key in ("model.recipe", "model.hinted"):  # Either says all, and replaces what the other said.
+        config.model.recipe, config.model.hinted = "paper", False
     config.update_from_flattened_dict({key: new})
 
 
@@ -226,7 +237,7 @@ def check_config(config: ConfigDict) -> None:
     find_optimizer(config.optimizer.name)
     if config.optimizer.schedule:
         find_schedule(config.optimizer.schedule)
-    ModelConfig.from_dict(config.model.to_dict())
+    recipe_of(ModelConfig.from_dict(config.model.to_dict()))
 
 
 def _fits_json(value: Any) -> bool:

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from cqtdiff_jax.models.config import ModelConfig
-from cqtdiff_jax.models.model import parametrisation_of
-from cqtdiff_jax.models.parametrisation import Samples
+from cqtdiff_jax.models.recipe import Samples
+from cqtdiff_jax.models.recipes import recipe_of
 
 # Each is a share of the examples. The paper has none of them.
 DEFAULT_AUGMENT = {
@@ -26,7 +26,7 @@ def make_example(
     for name, effect in (("reverb", _reverberate), ("colour", _colour), ("noise_floor", _add_hiss)):
         if augment[name] and rng.random() < augment[name]:
             window = effect(np.asarray(window, np.float64), config.sample_rate, rng)
-    return parametrisation_of(config).example(window, augment, rng)
+    return recipe_of(config).example(window, augment, rng)
 
 
 def _reverberate(x: Samples, sample_rate: int, rng: np.random.Generator) -> Samples:

@@ -16,7 +16,7 @@ from cqtdiff_jax.models import Model
 from cqtdiff_jax.training.corpus import Corpus
 from cqtdiff_jax.training.loader import Share, prepare_example
 from cqtdiff_jax.training.parallel import AXIS, Pmapped
-from cqtdiff_jax.training.step import Batch, draw_noise, sigma_at
+from cqtdiff_jax.training.step import Batch, draw_noise
 
 # The same windows and noise in every run, whatever its seed, so that runs can be compared.
 _LOSS_STREAM, _AUDIO_STREAM = (0, 1), (0, 2)
@@ -90,6 +90,6 @@ class HeldOut:
     def _sum_over_devices(self, params: PyTree, batch: Batch, places: Array) -> Array:
         count = self._share.batch_size
         _, eps = draw_noise(jax.random.key(0), places % count, self._model.length)
-        sigma = sigma_at((places % count + 0.5) / count, self._config.noise)
+        sigma = self._model.recipe.sigma((places % count + 0.5) / count, self._config.noise)
         losses = self._model.replace(params=params).loss(batch, sigma, eps)
         return jax.lax.psum(((places < count) * losses).sum(), AXIS)

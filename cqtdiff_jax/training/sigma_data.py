@@ -8,7 +8,7 @@ from ml_collections import ConfigDict
 
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.models import ModelConfig
-from cqtdiff_jax.models.model import parametrisation_of
+from cqtdiff_jax.models.recipes import recipe_of
 from cqtdiff_jax.progress import Progress
 from cqtdiff_jax.training.corpus import open_corpora
 
@@ -18,7 +18,7 @@ def measure_sigma_data(config: ConfigDict, data: str | os.PathLike[str], windows
     if windows < 1:
         raise InputError(f"--windows is {windows}; it must be 1 or more")
     model = ModelConfig.from_dict(config.model.to_dict())
-    if not parametrisation_of(model).trains_at_the_recorded_level:
+    if not recipe_of(model).trains_at_the_recorded_level:
         raise InputError("this config's model scales every window itself; leave its sigma_data as it is")
     corpus, _ = open_corpora(Path(data), config.data, model.length / model.sample_rate)
     rng, power = np.random.default_rng(config.seed), 0.0

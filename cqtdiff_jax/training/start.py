@@ -23,7 +23,7 @@ from cqtdiff_jax.training.workdir import check_fit
 def with_model(config: ConfigDict, model: dict) -> ConfigDict:
     """A copy of `config` with other model settings."""
     config = copy.deepcopy(config)
-    config.model = ConfigDict(ModelConfig.from_dict(model).to_dict())
+    config.model = ConfigDict(ModelConfig.from_dict(model).to_dict(every_field=True))
     return config
 
 

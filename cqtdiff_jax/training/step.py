@@ -1,4 +1,7 @@
-"""The EDM training step (Karras et al. 2022), pmapped over all devices of all hosts."""
+"""The EDM training step (Karras et al. 2022), pmapped over all devices of all hosts.
+
+`gradient` and `update` know nothing of devices. Only the sum between them does.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -12,8 +15,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from ml_collections import ConfigDict
 
 from cqtdiff_jax.accelerators import resolve_dtype
-from cqtdiff_jax.diffusion.edm import warp
 from cqtdiff_jax.models import Model
+from cqtdiff_jax.models.binding import VARIABLES
 from cqtdiff_jax.training.optimizers import Optimizer, learning_rate
 from cqtdiff_jax.training.parallel import AXIS, Pmapped, all_devices
 
@@ -29,6 +32,18 @@ class Totals(NamedTuple):
     examples: Float[Array, " bins"]
     grad_norm: Float[Array, ""]
     steps: Float[Array, ""]
+
+
+class Sums(NamedTuple):
+    """What some examples add to a step. Those of all passes and devices add up to the whole batch's."""
+
+    grads: PyTree
+    """Of their part of the mean loss."""
+    loss: Float[Array, " bins"]
+    examples: Float[Array, " bins"]
+    """Their summed losses and their count, in each bin of σ."""
+    change: PyTree
+    """Their part of the mean change in the network's variables, such as its batch statistics."""
 
 
 class TrainState(NamedTuple):
@@ -58,11 +73,6 @@ def initial_state(params: PyTree, optimizer_state: PyTree | None = None) -> Trai
     return TrainState(step, params, ema, optimizer_state, skipped, in_a_row, totals)
 
 
-def sigma_at(u: Float[Array, "*batch"], noise: ConfigDict) -> Float[Array, "*batch"]:
-    """The paper's σ for a uniform u. ρ = ∞ is its limit, a uniform ln σ."""
-    return warp(u, noise.sigma_max, noise.sigma_min, noise.rho)
-
-
 def sigma_edges(noise: ConfigDict) -> Float[np.ndarray, " bins_plus_1"]:
     return np.geomspace(noise.sigma_min, noise.sigma_max, SIGMA_BINS + 1)
 
@@ -83,6 +93,52 @@ def draw_noise(
     return jax.vmap(draw)(places)
 
 
+def gradient(model: Model, config: ConfigDict, step: Array, batch: Batch, places: Array) -> Sums:
+    """Of the loss on the examples at these places of the batch, at the weights of `model`."""
+    key, counted = jax.random.fold_in(jax.random.key(config.seed), step), places < config.batch_size
+    u, eps = draw_noise(key, places % config.batch_size, model.length)
+    sigma = model.recipe.sigma(u, config.noise)
+    keys = jax.vmap(lambda place: jax.random.split(jax.random.fold_in(key, place), 3)[2])(places)
+
+    def loss_of(params: PyTree) -> tuple[Array, tuple[Array, PyTree]]:
+        losses, variables = model.replace(params=params).training_loss(batch, sigma, eps, keys)
+        return (counted * losses).sum() / config.batch_size, (counted * losses, variables)
+
+    grads, (losses, variables) = jax.grad(loss_of, has_aux=True)(model.params)
+    bins = jax.nn.one_hot((sigma[:, None] >= sigma_edges(config.noise)[1:-1]).sum(1), SIGMA_BINS)
+    by_sigma = (jnp.stack([losses, counted])[:, :, None] * bins).sum(1)
+    change = optax.tree.sub(variables, model.params.get(VARIABLES, {}))
+    return Sums(grads, by_sigma[0], by_sigma[1], optax.tree.scale(counted.sum() / config.batch_size, change))
+
+
+def update(
+    state: TrainState, sums: Sums, optimizer: Optimizer, config: ConfigDict
+) -> tuple[TrainState, Array]:
+    """The next state and the loss, from the sums of the whole batch. A non-finite step changes no weight."""
+    loss, grad_norm = sums.loss.sum() / config.batch_size, optax.tree.norm(sums.grads)
+    finite = jnp.isfinite(loss) & jnp.isfinite(grad_norm)
+
+    grads = optax.tree.scale(jnp.minimum(1, config.optimizer.clip_norm / grad_norm), sums.grads)
+    rate = learning_rate(state.step, config)
+    params, moments = optimizer.step(state.params, state.optimizer, grads, rate, loss)
+    if sums.change:
+        params = params | {VARIABLES: optax.tree.add(state.params[VARIABLES], sums.change)}
+        finite &= jnp.isfinite(optax.tree.max(jax.tree.map(jnp.abs, sums.change)))
+    # Chosen before the EMA reads them, so that one pass over the memory does the whole update.
+    params = optax.tree.where(finite, params, state.params)
+    # Written as a difference, a weight that does not move keeps its exact value.
+    ema = optax.tree.add_scale(state.ema, 1 - ema_rate(state.step, config), optax.tree.sub(params, state.ema))
+
+    logged = state.step % config.log_every == 0
+    totals = optax.tree.where(logged, optax.tree.zeros_like(state.totals), state.totals)
+    with_step = optax.tree.add(totals, Totals(sums.loss, sums.examples, grad_norm, jnp.float32(1)))
+    taken = TrainState(state.step, params, ema, moments, state.skipped, jnp.int32(0), with_step)
+    skipped = state._replace(
+        params=params, skipped=state.skipped + 1, skipped_in_a_row=state.skipped_in_a_row + 1, totals=totals
+    )
+    return optax.tree.where(finite, taken, skipped)._replace(step=state.step + 1), loss
+
+
 def make_train_step(model: Model, config: ConfigDict, devices: Sequence[Any] | None = None) -> Pmapped:
     """`(state, batch, places) -> (state, loss)`. The state is replicated and donated.
 
@@ -94,46 +150,12 @@ def make_train_step(model: Model, config: ConfigDict, devices: Sequence[Any] | N
     optimizer = Optimizer(config, model.params)
     on_cpu_hosts = any(device.platform == "cpu" and device.process_index for device in devices)
 
-    def loss_of(params: PyTree, step: Array, batch: Batch, places: Array) -> tuple[Array, Array]:
-        """These examples' part of the mean loss, and their summed losses and counts in each bin of σ."""
-        key = jax.random.fold_in(jax.random.key(config.seed), step)
-        u, eps = draw_noise(key, places % config.batch_size, model.length)
-        sigma = sigma_at(u, config.noise)
-        counted = places < config.batch_size
-        losses = counted * model.replace(params=params).loss(batch, sigma, eps)
-        bins = jax.nn.one_hot((sigma[:, None] >= sigma_edges(config.noise)[1:-1]).sum(1), SIGMA_BINS)
-        by_sigma = (jnp.stack([losses, counted])[:, :, None] * bins).sum(1)
-        return losses.sum() / config.batch_size, by_sigma
-
     def train_step(state: TrainState, batch: Batch, places: Array) -> tuple[TrainState, Array]:
-        def one_pass(inputs: tuple[Batch, Array]) -> tuple[PyTree, Array]:
-            return jax.grad(loss_of, has_aux=True)(state.params, state.step, *inputs)
+        def one_pass(inputs: tuple[Batch, Array]) -> Sums:
+            return gradient(model.replace(params=state.params), config, state.step, *inputs)
 
         sums = _sum_over_passes(one_pass, (batch, places))
-        grads, (losses, examples) = _sum_over_devices(sums, as_one_array=on_cpu_hosts)
-        loss, grad_norm = losses.sum() / config.batch_size, optax.tree.norm(grads)
-        finite = jnp.isfinite(loss) & jnp.isfinite(grad_norm)
-
-        grads = optax.tree.scale(jnp.minimum(1, config.optimizer.clip_norm / grad_norm), grads)
-        rate = learning_rate(state.step, config)
-        params, moments = optimizer.step(state.params, state.optimizer, grads, rate, loss)
-        # Chosen before the EMA reads them, so that one pass over the memory does the whole update.
-        params = optax.tree.where(finite, params, state.params)
-        # Written as a difference, a weight that does not move keeps its exact value.
-        change = optax.tree.sub(params, state.ema)
-        ema = optax.tree.add_scale(state.ema, 1 - ema_rate(state.step, config), change)
-
-        logged = state.step % config.log_every == 0
-        totals = optax.tree.where(logged, optax.tree.zeros_like(state.totals), state.totals)
-        with_step = optax.tree.add(totals, Totals(losses, examples, grad_norm, jnp.float32(1)))
-        taken = TrainState(state.step, params, ema, moments, state.skipped, jnp.int32(0), with_step)
-        skipped = state._replace(
-            params=params,
-            skipped=state.skipped + 1,
-            skipped_in_a_row=state.skipped_in_a_row + 1,
-            totals=totals,
-        )
-        return optax.tree.where(finite, taken, skipped)._replace(step=state.step + 1), loss
+        return update(state, _sum_over_devices(sums, as_one_array=on_cpu_hosts), optimizer, config)
 
     return Pmapped(train_step, devices, donate=True)
 

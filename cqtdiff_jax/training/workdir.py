@@ -9,7 +9,7 @@ from ml_collections import ConfigDict
 
 from cqtdiff_jax.atomic import write_text
 from cqtdiff_jax.errors import InputError
-from cqtdiff_jax.models import ModelConfig
+from cqtdiff_jax.models.config import LATER_FIELDS, ModelConfig
 from cqtdiff_jax.models.storage.buckets import is_url
 from cqtdiff_jax.models.storage.workdir import CHECKPOINTS, RUN_FILE, VERSION, read_run, saved_steps
 from cqtdiff_jax.training.config import OPEN_FIELDS, flatten, with_later_fields
@@ -51,7 +51,8 @@ def check_fit(workdir: Path, config: ConfigDict) -> None:
     """Refuse a config that would not continue the run in `workdir`."""
 
     def fields(values: dict) -> dict:
-        model = ModelConfig.from_dict(values["model"]).to_dict()  # fills in fields that came later
+        model = ModelConfig.from_dict(values["model"]).to_dict(every_field=True)
+        del model["hinted"]  # The recipe says it too.
         return flatten(json.loads(json.dumps(values | {"model": model})))
 
     stored = with_later_fields(ConfigDict(read_run(workdir)["config"], allow_dotted_keys=True))
@@ -68,8 +69,11 @@ def check_fit(workdir: Path, config: ConfigDict) -> None:
 def record_run(workdir: Path, config: ConfigDict, fingerprint: int) -> None:
     if saved_steps(workdir) and read_run(workdir).get("data") != fingerprint:
         warnings.warn("the audio files have changed since this run last trained", stacklevel=2)
-    version = 1 if is_papers_adam(config) and not config.optimizer.schedule else VERSION
-    text = json.dumps({"version": version, "config": config.to_dict(), "data": fingerprint}, indent=2) + "\n"
+    model = ModelConfig.from_dict(config.model.to_dict()).to_dict()
+    version = 1 if is_papers_adam(config) and not config.optimizer.schedule else 2
+    version = VERSION if any(name in model for name in LATER_FIELDS) else version
+    values = config.to_dict() | {"model": model}
+    text = json.dumps({"version": version, "config": values, "data": fingerprint}, indent=2) + "\n"
     if is_url(workdir):
         (workdir / RUN_FILE).write_bytes(text.encode())  # An object appears whole or not at all.
     else:

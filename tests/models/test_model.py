@@ -12,7 +12,7 @@ from cqtdiff_jax import InputError
 from cqtdiff_jax.diffusion import edm
 from cqtdiff_jax.models import ModelConfig
 from cqtdiff_jax.models.model import parameter_shapes
-from cqtdiff_jax.models.paper import Paper
+from cqtdiff_jax.models.recipes.paper import Paper
 from cqtdiff_jax.models.storage.native import flatten
 from cqtdiff_jax.models.storage.release import convert, infer_config
 

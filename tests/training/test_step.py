@@ -5,6 +5,8 @@ import numpy as np
 import optax
 import pytest
 
+from cqtdiff_jax.models import ModelConfig
+from cqtdiff_jax.models.recipes.paper import Paper
 from cqtdiff_jax.training import step as steps
 from cqtdiff_jax.training.config import default_config, load_config
 from cqtdiff_jax.training.loader import Share
@@ -114,12 +116,12 @@ def test_bfloat16_keeps_the_state_in_float32_and_nearly_the_same_gradient(toy):
 
 
 def test_sigma_spans_its_range_and_an_infinite_rho_is_the_limit():
-    noise, u = default_config().noise, np.linspace(0, 1, 7)
-    assert steps.sigma_at(u, noise)[[0, -1]] == pytest.approx([10, 1e-5])
+    sigma_at, noise, u = Paper(ModelConfig()).sigma, default_config().noise, np.linspace(0, 1, 7)
+    assert sigma_at(u, noise)[[0, -1]] == pytest.approx([10, 1e-5])
     noise.rho = 1e7
-    nearly = steps.sigma_at(u, noise)
+    nearly = sigma_at(u, noise)
     noise.rho = math.inf
-    assert steps.sigma_at(u, noise) == pytest.approx(nearly, rel=1e-4)
+    assert sigma_at(u, noise) == pytest.approx(nearly, rel=1e-4)
 
 
 @pytest.mark.parametrize(

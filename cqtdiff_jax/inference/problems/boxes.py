@@ -33,7 +33,7 @@ class BoxPoser(Poser):
         intact[len(window.samples) * rate // window.sample_rate :] = False
         lost = np.convolve(known.mean(axis=0) < _LEAST_KNOWN_SHARE, np.ones(3), "same")
         heard = np.interp(np.fft.rfftfreq(length, 1 / rate), hertz, lost) == 0
-        view = self.parametrisation.view_of_boxes(rest, intact, heard)
+        view = self.recipe.view_of_boxes(rest, intact, heard)
 
         def finish(sample: Signal) -> Signal:
             fill = self.from_model(view.back(sample), window)  # It is silent above the model's band.

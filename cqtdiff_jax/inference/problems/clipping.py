@@ -24,7 +24,7 @@ class ClippingPoser(Poser):
     degradation = staticmethod(clipping_with_bass)
 
     def settings(self) -> Mapping[str, Any]:
-        return {"hints": False, **self.parametrisation.declipping}
+        return {"hints": False, **self.recipe.declipping}
 
     def pose(self, window: Window) -> Posed:
         assert isinstance(window.observation, Clipped)
@@ -32,7 +32,7 @@ class ClippingPoser(Poser):
         first = sparse_declip(window.samples, levels.low, levels.high, window.sample_rate)
         given = self.to_model(first, window)
         in_band = h_post_on_host(self.config.frame, given)
-        level = self.parametrisation.level(in_band) or 1.0
+        level = self.recipe.level(in_band) or 1.0
         signal, whole, low, high = (np.asarray(x / level, np.float32) for x in (in_band, given, *levels))
 
         def finish(sample: Signal) -> Signal:

@@ -23,7 +23,7 @@ class DegradedPoser(Poser):
         y = window.observation.y
         audio = is_audio(y, self.config.length)
         # A power of two scales exactly, so that a clipped sample still equals its clipping level.
-        scale = np.float32(2 ** np.round(np.log2((audio and self.parametrisation.level(y)) or 1)))
+        scale = np.float32(2 ** np.round(np.log2((audio and self.recipe.level(y)) or 1)))
         problem = self.problem(window, y / scale, (scale,), y / scale if audio else None, None)
         return Posed(problem, lambda sample: sample * scale)
 

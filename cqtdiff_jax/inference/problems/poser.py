@@ -12,7 +12,7 @@ from cqtdiff_jax.diffusion.degradations import Degradation
 from cqtdiff_jax.diffusion.variant import VariantLike, make_variant
 from cqtdiff_jax.inference.runner import Problem
 from cqtdiff_jax.inference.windows import Signal, Window
-from cqtdiff_jax.models.parametrisation import Hints, Parametrisation
+from cqtdiff_jax.models.recipe import Hints, Recipe
 
 
 class Posed(NamedTuple):
@@ -27,9 +27,9 @@ class Poser(abc.ABC):
     degradation: Callable[..., Degradation]
     """Makes A from a batch of `Problem.damage`."""
 
-    def __init__(self, parametrisation: Parametrisation, variant: VariantLike, steps: int | None) -> None:
-        self.parametrisation, self.config = parametrisation, parametrisation.config
-        self.variant = make_variant(variant, parametrisation.defaults, steps, self.settings())
+    def __init__(self, recipe: Recipe, variant: VariantLike, steps: int | None) -> None:
+        self.recipe, self.config = recipe, recipe.config
+        self.variant = make_variant(variant, recipe.defaults, steps, self.settings())
 
     def settings(self) -> Mapping[str, Any]:
         """What this kind changes in the model's own sampling settings. A variant has the last word."""

@@ -22,7 +22,7 @@ from cqtdiff_jax.models.config import ModelConfig
 from cqtdiff_jax.models.hinted import hearing
 from cqtdiff_jax.models.hinted.grid import Coarse, Grid
 from cqtdiff_jax.models.hinted.hints import FILLS, prior_hints
-from cqtdiff_jax.models.parametrisation import OctaveNetwork
+from cqtdiff_jax.models.recipe import OctaveNetwork
 from cqtdiff_jax.network.tuned import computed_once
 
 Hints = Mapping[str, Array]

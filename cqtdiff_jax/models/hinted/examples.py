@@ -6,7 +6,7 @@ import numpy as np
 
 from cqtdiff_jax.models.config import ModelConfig
 from cqtdiff_jax.models.hinted.hints import Equaliser, gap_hints, prior_hints
-from cqtdiff_jax.models.parametrisation import Known, Samples
+from cqtdiff_jax.models.recipe import Known, Samples
 
 
 def hinted_example(

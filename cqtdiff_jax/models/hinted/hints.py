@@ -17,7 +17,7 @@ from cqtdiff_jax.baselines.autoregressive import STEADY_FLOOR, default_context, 
 from cqtdiff_jax.baselines.runs import find_runs
 from cqtdiff_jax.models.config import ModelConfig
 from cqtdiff_jax.models.hinted.grid import Grid
-from cqtdiff_jax.models.parametrisation import Hints, Known, Samples
+from cqtdiff_jax.models.recipe import Hints, Known, Samples
 
 # These are part of the model format: trained weights depend on them.
 _FRAME = 2048  # of the equaliser's spectrum estimate, and so about the length of its filter

@@ -13,19 +13,23 @@ import safetensors.numpy
 
 from cqtdiff_jax.atomic import atomic_path
 from cqtdiff_jax.errors import InputError
+from cqtdiff_jax.models.binding import VARIABLES
 from cqtdiff_jax.models.compiler_memory import trim_after_long_compiles
-from cqtdiff_jax.models.config import ModelConfig
+from cqtdiff_jax.models.config import LATER_FIELDS, ModelConfig
 from cqtdiff_jax.models.model import Model, parameter_shapes
 from cqtdiff_jax.models.storage.limits import brief, stored_config
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 adds recipes, options and variables. A model that has none is still written as version 1."""
 _HEADER_KEY = "cqtdiff"
 _DEEPEST_WEIGHT = 64  # modules
 
 
 def save_model(model: Model, path: str | os.PathLike[str]) -> None:
     """Write `model` where `load_model` can open it. A file at `path` is replaced, atomically."""
-    header = json.dumps({"format_version": FORMAT_VERSION, "config": model.config.to_dict()})
+    config = model.config.to_dict()
+    newer = VARIABLES in model.params or any(name in config for name in LATER_FIELDS)
+    header = json.dumps({"format_version": FORMAT_VERSION if newer else 1, "config": config})
     tensors = {name: np.asarray(w, np.float32, order="C") for name, w in flatten(model.params).items()}
     with atomic_path(path) as partial:
         partial.write_bytes(safetensors.numpy.save(tensors, {_HEADER_KEY: header}))
@@ -61,7 +65,7 @@ def assemble(
 
     Empties `tensors`, so that the weights are never in memory twice.
     """
-    if check_shapes and config.network == "unet":
+    if check_shapes and config.network == "unet" and Model({}, config).is_built_in:
         expected = {name: w.shape for name, w in flatten(parameter_shapes(config)).items()}
         for name in sorted(expected.keys() | tensors.keys()):
             found = tensors[name].shape if name in tensors else None

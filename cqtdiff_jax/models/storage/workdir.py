@@ -6,7 +6,8 @@
 Arrays are stored whole and with no device in mind, so any number of devices can read them.
 
 Version 1 is a run with the paper's Adam, whose state is `adam` in the item `training`. Version 2 is one with
-another optimiser or schedule, which a release that knows only version 1 must not continue.
+another optimiser or schedule, which a release that knows only version 1 must not continue. Version 3 has a
+recipe or options that came later still.
 """
 
 import json
@@ -26,7 +27,7 @@ from cqtdiff_jax.models.config import ModelConfig
 from cqtdiff_jax.models.model import Model
 from cqtdiff_jax.models.storage.buckets import cause_of, is_out_of_reach, is_url, locate, reaching
 
-VERSION = 2
+VERSION = 3
 RUN_FILE = "run.json"
 CHECKPOINTS = "checkpoints"
 COMMIT_FILE = "commit_success.txt"

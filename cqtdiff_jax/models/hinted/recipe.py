@@ -1,8 +1,10 @@
-"""The hinted kind of model: it works on equalised audio, and is given autoregressive fills of the gaps."""
+"""The hinted recipe: its model works on equalised audio, and is given autoregressive fills of the gaps."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
+import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Bool
@@ -16,17 +18,28 @@ from cqtdiff_jax.models.hinted import denoiser
 from cqtdiff_jax.models.hinted.examples import hinted_example
 from cqtdiff_jax.models.hinted.grid import Grid
 from cqtdiff_jax.models.hinted.hints import Equaliser, gap_hints, prior_hints
-from cqtdiff_jax.models.parametrisation import Known, OctaveNetwork, Parametrisation, Samples, View
+from cqtdiff_jax.models.recipe import (
+    Estimate,
+    Hints,
+    Known,
+    Masks,
+    OctaveNetwork,
+    Recipe,
+    Samples,
+    View,
+    Windows,
+)
 
 # The model's own settings are for its hints. Without them it has all of the signal to draw.
 _WITHOUT_HINTS = {"steps": 16, "sigma_max": 1.5, "sigma_min": 0.003, "rho": np.inf, "temperature": 1.0}
 _LEAST_INTACT_SHARE = 0.15  # of a window's time, to fit the equaliser on
 
 
-class Hinted(Parametrisation):
+class Hinted(Recipe):
     inputs, outputs = denoiser.INPUTS, denoiser.OUTPUTS
     longest_gap = 0.5
     trains_at_the_recorded_level = False
+    joins_top_octaves = True
     # Without hints the model is a weak prior, so it only refines the first estimate.
     declipping: ClassVar[Mapping[str, Any]] = {
         "warm_start": True,
@@ -59,23 +72,41 @@ class Hinted(Parametrisation):
     ) -> dict[str, np.ndarray]:
         return hinted_example(window, self.config, shares, rng)
 
-    def view_of_gaps(self, window: Samples, known: Known, hints: bool) -> tuple[View, Known]:
-        """With hints the model draws what Janssen's fill leaves to explain, and without them the signal."""
-        fill, equaliser, given = gap_hints(window, known, self.config)
-        if hints:
-            signal, kept = np.zeros(len(window)), given["reach"] == 0
-        else:
-            signal, kept = h_post_on_host(self.config.frame, given["fills"][0]), known
-            given = prior_hints(equaliser, self.config)
+    def view_of_gaps(
+        self, window: Windows, known: Masks, hints: bool, estimate: Estimate | None = None
+    ) -> tuple[View, Masks]:
+        """With hints the model draws what Janssen's fill leaves to explain, and without them the signal.
 
-        def back(sample: Samples) -> Samples:
-            # Undoing the equaliser spreads the change beyond the gap. Less the interpolation of what lies
-            # out there, the change is zero on the known samples, and joins them without a click.
-            change, context = equaliser.undo(sample - signal), default_context(self.config.sample_rate)
-            spectrum = burg(_around_gaps(fill, known, context), context // 2, noise_floor=STEADY_FLOOR)
-            return fill + change - interpolate(change, known, spectrum)
+        The weights were trained on that fill, so `estimate` is not used, and the join needs no fade.
+        """
+
+        def shapes() -> Any:
+            samples, given = np.zeros(self.config.length), prior_hints(None, self.config)
+            return samples, samples > 0, given, samples, given["undo"]
+
+        prepare = functools.partial(self._prepare, hints)
+        signal, kept, given, fill, gain = _on_host(prepare, shapes, window, known)
+
+        def back(sample: Any, fade: Any = 1.0) -> Any:
+            return _on_host(self._join, lambda: shapes()[0], sample - signal, known, fill, gain)
 
         return View(signal, back, given), kept
+
+    def _prepare(
+        self, hints: bool, window: Samples, known: Known
+    ) -> tuple[Samples, Known, Hints, Samples, Any]:
+        fill, equaliser, given = gap_hints(np.where(known, window, 0), known, self.config)
+        if hints:
+            return np.zeros(len(window)), given["reach"] == 0, given, fill, equaliser.gain
+        signal = h_post_on_host(self.config.frame, given["fills"][0])
+        return signal, known, prior_hints(equaliser, self.config), fill, equaliser.gain
+
+    def _join(self, change: Samples, known: Known, fill: Samples, gain: np.ndarray) -> Samples:
+        # Undoing the equaliser spreads the change beyond the gap. Less the interpolation of what lies
+        # out there, the change is zero on the known samples, and joins them without a click.
+        change, context = Equaliser(gain, len(fill)).undo(change), default_context(self.config.sample_rate)
+        spectrum = burg(_around_gaps(fill, known, context), context // 2, noise_floor=STEADY_FLOOR)
+        return fill + change - interpolate(change, known, spectrum)
 
     def view_of_boxes(self, rest: Samples, intact: Known, heard: Bool[np.ndarray, " spectrum"]) -> View:
         """Equalised by the audio outside the boxes' time, or if that is too little, outside their bands."""
@@ -89,6 +120,29 @@ class Hinted(Parametrisation):
         signal = h_post_on_host(self.config.frame, equaliser.apply(rest))
         hints = prior_hints(equaliser, self.config)
         return View(signal, lambda sample: rest + equaliser.undo(sample - signal), hints)
+
+
+def _on_host(function: Callable[..., Any], like: Callable[[], Any], *arrays: Any) -> Any:
+    """`function` of each window in NumPy, by a callback for JAX's arrays. `like()` is like its result."""
+
+    def by_window(*arrays: np.ndarray) -> Any:
+        if arrays[0].ndim == 1:
+            return function(*arrays)
+        return jax.tree.map(lambda *rows: np.stack(rows), *map(by_window, *arrays))
+
+    if not any(isinstance(array, Array) for array in arrays):
+        return by_window(*arrays)
+
+    def single(x: np.ndarray) -> np.ndarray:
+        return x if x.dtype == bool else x.astype(np.float32)
+
+    def callback(*arrays: Any) -> Any:
+        double = (np.asarray(x, bool if x.dtype == bool else np.float64) for x in arrays)
+        return jax.tree.map(single, by_window(*double))
+
+    batch = arrays[0].shape[:-1]
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((*batch, *x.shape), single(x).dtype), like())
+    return jax.pure_callback(callback, shapes, *arrays, vmap_method="broadcast_all")
 
 
 def _around_gaps(x: Samples, known: Known, context: int) -> np.ndarray:
