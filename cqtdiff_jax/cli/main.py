@@ -18,6 +18,7 @@ COMMANDS = {
     "detect": "list the dropouts in a recording as Audacity labels",
     "demo": "damage and repair a bundled excerpt",
     "generate": "draw audio from a model, with no recording to guide it",
+    "prepare": "decode and resample a folder of audio once, for training",
     "train": "train or fine-tune a model",
     "check": "test this machine's devices against the CPU, and time them",
     "export": "turn a training workdir into a model file",

@@ -8,7 +8,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--config", required=True, help="a config file, or musicnet, maestro, piano, small or smoke"
     )
-    parser.add_argument("--data", required=True, metavar="DIR", help="a folder of audio")
+    parser.add_argument(
+        "--data",
+        required=True,
+        metavar="DIR",
+        help="a folder of audio, or a data set from `prepare` (also gs://)",
+    )
     parser.add_argument(
         "--workdir",
         required=True,

@@ -4,7 +4,7 @@ import math
 import os
 import warnings
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
@@ -17,13 +17,17 @@ from cqtdiff_jax.audio import Recording, resample
 from cqtdiff_jax.audio.reading import open_quietly
 from cqtdiff_jax.damage.wild import wild_samples
 from cqtdiff_jax.errors import InputError
-from cqtdiff_jax.training.layouts import split_files
+from cqtdiff_jax.training.layouts import Split, split_files
+from cqtdiff_jax.training.shards import ShardError
 
 _TRIES = 2000
 _SCAN_SAMPLES = 1 << 19
 _RESAMPLER_MARGIN = 256  # samples at the lower rate, beyond the filter's reach
 _HELD_OUT_FILES = 0.02
 _FEW_FILES = 20
+
+Read = Callable[[Path, int, int], np.ndarray]
+"""Gives the frames of a file from a start up to a stop, in mono."""
 
 
 class Track(NamedTuple):
@@ -43,6 +47,9 @@ class Track(NamedTuple):
 class Corpus:
     """Tracks, each with its chance of being drawn."""
 
+    is_remote = False
+    """Whether each window is a request to a bucket."""
+
     def __init__(
         self,
         tracks: Sequence[Track],
@@ -50,11 +57,13 @@ class Corpus:
         duration_power: float = 1.0,
         speed_range: tuple[float, float] = (1.0, 1.0),
         silence_db: float = -70.0,
+        read: Read | None = None,
     ) -> None:
+        self._read = read or _read_recording
         self.tracks, self._speed_range, self._silence_db = tracks, speed_range, silence_db
         chances = np.array([track.seconds for track in tracks]) ** duration_power
         self._cumulative = np.cumsum(_share_out(tracks, chances, dict(weights)) if weights else chances)
-        self._reported: set[Path] = set()
+        self._reported: set[str] = set()
 
     @property
     def seconds(self) -> float:
@@ -71,7 +80,9 @@ class Corpus:
             track = self.tracks[np.searchsorted(self._cumulative, rng.random() * self._cumulative[-1])]
             speed = math.exp(rng.uniform(*np.log(self._speed_range)))
             try:
-                window = _read_window(track, length, sample_rate / speed, rng.random())
+                window = _read_window(self._read, track, length, sample_rate / speed, rng.random())
+            except ShardError:
+                raise
             except (InputError, OSError, RuntimeError) as error:
                 self._report(track, error)
                 continue
@@ -80,32 +91,40 @@ class Corpus:
             elif _variance(window) > 10 ** (self._silence_db / 10):
                 return window
         raise InputError(
-            f"{_TRIES} windows in a row were silent or unreadable, the last from {track.path}; "
+            f"{_TRIES} windows in a row were silent or unreadable, the last from {self._name(track)}; "
             f"check the audio, or lower data.silence_db from {self._silence_db:g}"
         )
 
     def _report(self, track: Track, problem: object) -> None:
-        if track.path not in self._reported:
-            self._reported.add(track.path)
-            warnings.warn(f"skipping the damaged parts of {track.path}: {problem}", stacklevel=2)
+        if track.name not in self._reported:
+            self._reported.add(track.name)
+            warnings.warn(f"skipping the damaged parts of {self._name(track)}: {problem}", stacklevel=2)
+
+    def _name(self, track: Track) -> str:
+        return str(track.path) if self._read is _read_recording else track.name
 
 
 def open_corpora(folder: Path, data: ConfigDict, window_seconds: float) -> tuple[Corpus, Corpus | None]:
     """The audio to train on, and the audio that is held out, if there is enough for that."""
-    train_files, held_out_files = split_files(folder, data.layout)
-    if data.held_out:
-        held_out_files = split_files(Path(data.held_out), "folder").train
-        taken = {path.resolve() for path in held_out_files}
-        train_files = [path for path in train_files if path.resolve() not in taken]
+    train_files, held_out_files = split_folder(folder, data)
     train, held_out = scan(train_files, folder), scan(held_out_files, Path(data.held_out or folder))
     if not train:
         raise InputError(f"{folder} holds no readable audio to train on; give a folder of audio files")
     if not held_out_files:
-        train, held_out = _hold_out(train, window_seconds)
+        train, held_out = hold_out(train, window_seconds)
     return (
         Corpus(train, data.weights, data.duration_power, data.speed_range, data.silence_db),
         Corpus(held_out, (), data.duration_power, silence_db=data.silence_db) if held_out else None,
     )
+
+
+def split_folder(folder: Path, data: ConfigDict) -> Split:
+    """The layout's split, or the one that `data.held_out` makes."""
+    if not data.held_out:
+        return split_files(folder, data.layout)
+    train, held_out = split_files(folder, data.layout).train, split_files(Path(data.held_out), "folder").train
+    taken = {path.resolve() for path in held_out}
+    return Split([path for path in train if path.resolve() not in taken], held_out)
 
 
 def scan(files: Sequence[Path], folder: Path) -> list[Track]:
@@ -118,7 +137,7 @@ def scan(files: Sequence[Path], folder: Path) -> list[Track]:
                     warnings.warn(f"{path}: {problem}", stacklevel=1)
                 name = Path(os.path.relpath(path, folder)).as_posix()
                 track = Track(path, name, recording.sample_rate, 0, recording.frames)
-                if wild := _first_wild_sample(recording):
+                if wild := first_wild_sample(recording):
                     return f"skipping {path}: {wild}; `cqtdiff inpaint` repairs that"
         except (InputError, OSError) as error:
             return f"skipping {path}: {error}"
@@ -132,7 +151,7 @@ def scan(files: Sequence[Path], folder: Path) -> list[Track]:
     return [result for result in results if isinstance(result, Track)]
 
 
-def _first_wild_sample(recording: Recording) -> str:
+def first_wild_sample(recording: Recording) -> str:
     """A finite one, which says that the bytes are damaged. NaN marks a gap, and costs only its windows."""
     if recording.lossy or recording.sample_format.kind != "float":
         return ""
@@ -146,7 +165,7 @@ def _first_wild_sample(recording: Recording) -> str:
     return ""
 
 
-def _hold_out(tracks: list[Track], window_seconds: float) -> tuple[list[Track], list[Track]]:
+def hold_out(tracks: list[Track], window_seconds: float) -> tuple[list[Track], list[Track]]:
     """Hold out whole files if there are many, and otherwise the end of each file that can spare it."""
     if len(tracks) >= _FEW_FILES:
         shuffled = sorted(tracks, key=lambda track: zlib.crc32(os.fsencode(track.name)))
@@ -184,7 +203,9 @@ def _variance(window: Float[np.ndarray, " length"]) -> float:
     return float(np.einsum("i,i", centred, centred)) / len(window)
 
 
-def _read_window(track: Track, length: int, rate: float, position: float) -> Float[np.ndarray, " length"]:
+def _read_window(
+    read: Read, track: Track, length: int, rate: float, position: float
+) -> Float[np.ndarray, " length"]:
     """`length` samples at `rate`, from `position` (0 to 1) in the track. A short track lies in silence."""
     ratio = track.sample_rate / rate
     span = math.ceil(length * ratio)
@@ -192,10 +213,13 @@ def _read_window(track: Track, length: int, rate: float, position: float) -> Flo
     first = track.start + round(position * (track.stop - track.start - span)) - margin
     mono = np.zeros(span + 2 * margin, np.float32)
     start, stop = max(first, track.start), min(first + len(mono), track.stop)
-    with open_quietly(track.path, verify=False) as recording:
+    mono[start - first : stop - first] = read(track.path, start, stop)
+    return resample(mono, track.sample_rate, rate)[round(margin / ratio) :][:length]
+
+
+def _read_recording(path: Path, start: int, stop: int) -> Float[np.ndarray, " frames"]:
+    with open_quietly(path, verify=False) as recording:
         audio = recording.read(start, stop)
     if wild_samples(audio).any():
-        return np.full(length, np.nan, np.float32)
-    channels = audio.T
-    mono[start - first : stop - first] = sum(channels[1:], channels[0]) / len(channels)
-    return resample(mono, track.sample_rate, rate)[round(margin / ratio) :][:length]
+        return np.full(len(audio), np.nan)
+    return sum(audio.T[1:], audio.T[0]) / recording.channels

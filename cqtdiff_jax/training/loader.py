@@ -17,6 +17,7 @@ from cqtdiff_jax.training.examples import make_example
 
 Example = dict[str, np.ndarray]
 _PREFETCH_STEPS = 4
+_THREADS_FOR_A_BUCKET = 32  # Each waits for one request at a time.
 
 
 class Share(NamedTuple):
@@ -77,7 +78,8 @@ def open_batches(corpus: Corpus, config: ConfigDict, share: Share, start: int) -
         step, place = index // len(places), places[index % len(places)]
         return prepared(echoed_draw(step, place, echo, spacing), place)
 
-    options = grain.ReadOptions(config.data.threads, max(config.data.threads, _PREFETCH_STEPS * len(places)))
+    threads = max(config.data.threads, _THREADS_FOR_A_BUCKET * corpus.is_remote)
+    options = grain.ReadOptions(threads, max(threads, _PREFETCH_STEPS * len(places)))
     indices = grain.MapDataset.range(start * len(places), config.steps * len(places))
     batches = iter(indices.map(example).to_iter_dataset(options).batch(len(places), batch_fn=share.stack))
     try:

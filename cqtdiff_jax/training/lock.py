@@ -15,7 +15,7 @@ import filelock
 import tensorstore
 
 from cqtdiff_jax.errors import InputError
-from cqtdiff_jax.models.storage.buckets import is_url, unreachable
+from cqtdiff_jax.models.storage.buckets import is_url, kvstore_spec, unreachable
 
 LOCK_FILE = "lock"
 RENEW_SECONDS = 10.0
@@ -26,9 +26,7 @@ LEASE_SECONDS = 60.0
 def locked(workdir: Path) -> Iterator[Callable[[], None]]:
     """Keep other runs out. Call what this yields before writing: it raises if another has taken over."""
     if is_url(workdir):
-        bucket, _, name = str(workdir).removeprefix("gs://").partition("/")
-        store = {"driver": "gcs", "bucket": bucket, "path": f"{name}/"}
-        with contextlib.closing(Lease(store, workdir)) as lease:
+        with contextlib.closing(Lease(kvstore_spec(workdir), workdir)) as lease:
             yield lease.confirm
         return
     workdir.mkdir(parents=True, exist_ok=True)

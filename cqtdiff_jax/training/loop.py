@@ -15,18 +15,19 @@ import jax
 from ml_collections import ConfigDict
 
 from cqtdiff_jax.errors import InputError
-from cqtdiff_jax.models.storage.buckets import is_url, locate, reaching
+from cqtdiff_jax.models.storage.buckets import locate, reaching
 from cqtdiff_jax.progress import Progress
 from cqtdiff_jax.training import hosts, reports
 from cqtdiff_jax.training.checkpoints import Saver
 from cqtdiff_jax.training.config import check_config, with_later_fields
-from cqtdiff_jax.training.corpus import Corpus, open_corpora
+from cqtdiff_jax.training.corpus import Corpus
+from cqtdiff_jax.training.dataset import check_data, open_data
 from cqtdiff_jax.training.held_out import HeldOut
-from cqtdiff_jax.training.layouts import split_files
 from cqtdiff_jax.training.loader import Example, Share, open_batches
 from cqtdiff_jax.training.lock import locked
 from cqtdiff_jax.training.logs import Log, summarise
 from cqtdiff_jax.training.optimizers import Optimizer
+from cqtdiff_jax.training.shards import ShardError
 from cqtdiff_jax.training.shared_cache import share_compilation_cache
 from cqtdiff_jax.training.speed import Meter, example_flops
 from cqtdiff_jax.training.start import (
@@ -65,12 +66,10 @@ def train(config: ConfigDict, data: str | os.PathLike[str], workdir: str | os.Pa
     """
     config = with_later_fields(config)
     check_config(config)
-    if is_url(data):
-        raise InputError("--data must be a folder; copy the audio to each host, or mount the bucket")
     hosts.connect()
     try:
         with contextlib.ExitStack() as stack:
-            outcome = _train(config, Path(data), locate(workdir), stack)
+            outcome = _train(config, data, locate(workdir), stack)
     except jax.errors.JaxRuntimeError as error:
         if "RESOURCE_EXHAUSTED" not in str(error):
             raise
@@ -81,11 +80,13 @@ def train(config: ConfigDict, data: str | os.PathLike[str], workdir: str | os.Pa
     return outcome
 
 
-def _train(config: ConfigDict, data: Path, workdir: Path, stack: contextlib.ExitStack) -> Outcome:
+def _train(
+    config: ConfigDict, data: str | os.PathLike[str], workdir: Path, stack: contextlib.ExitStack
+) -> Outcome:
     """Check all input before any compile, and open what the run needs on `stack`."""
     first, state = hosts.is_first(), None
     with hosts.failing_together(), reaching(workdir):
-        split_files(data, config.data.layout)  # a wrong folder leaves no workdir behind
+        check_data(data, config)  # a wrong folder leaves no workdir behind
         if first:
             check_place(workdir)
             confirm_lock = stack.enter_context(locked(workdir))
@@ -99,7 +100,7 @@ def _train(config: ConfigDict, data: Path, workdir: Path, stack: contextlib.Exit
     share = _share(config)
     with hosts.failing_together():
         Optimizer(config, weightless_model(config).params).check()
-        corpus, unseen = open_corpora(data, config.data, config.model.length / config.model.sample_rate)
+        corpus, unseen = open_data(data, config)
         batches = stack.enter_context(open_batches(corpus, config, share, step))
         batches = itertools.chain([next(batches)], batches)  # silent data fails here
         held_out = _held_out(unseen, config, share)
@@ -213,6 +214,8 @@ def _held_out(corpus: Corpus | None, config: ConfigDict, share: Share) -> HeldOu
         return None
     try:
         return HeldOut(corpus, weightless_model(config), config, share)
+    except ShardError:
+        raise
     except InputError as error:
         warnings.warn(f"training without a held-out loss: {error}", stacklevel=2)
         return None

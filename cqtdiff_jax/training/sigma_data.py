@@ -1,7 +1,6 @@
 """σ_data: the standard deviation of the audio as training sees it."""
 
 import os
-from pathlib import Path
 
 import numpy as np
 from ml_collections import ConfigDict
@@ -10,7 +9,8 @@ from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.models import ModelConfig
 from cqtdiff_jax.models.recipes import recipe_of
 from cqtdiff_jax.progress import Progress
-from cqtdiff_jax.training.corpus import open_corpora
+from cqtdiff_jax.training.corpus import Corpus
+from cqtdiff_jax.training.dataset import open_data
 
 
 def measure_sigma_data(config: ConfigDict, data: str | os.PathLike[str], windows: int = 1000) -> float:
@@ -20,7 +20,11 @@ def measure_sigma_data(config: ConfigDict, data: str | os.PathLike[str], windows
     model = ModelConfig.from_dict(config.model.to_dict())
     if not recipe_of(model).trains_at_the_recorded_level:
         raise InputError("this config's model scales every window itself; leave its sigma_data as it is")
-    corpus, _ = open_corpora(Path(data), config.data, model.length / model.sample_rate)
+    return rms_of_windows(open_data(data, config)[0], config, windows)
+
+
+def rms_of_windows(corpus: Corpus, config: ConfigDict, windows: int) -> float:
+    model = config.model
     rng, power = np.random.default_rng(config.seed), 0.0
     with Progress("measuring", windows, "windows") as progress:
         for _ in range(windows):

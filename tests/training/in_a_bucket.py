@@ -1,16 +1,12 @@
 """Run by test_bucket.py, in a network namespace of their own, against an emulator on loopback."""
 
-import fcntl
 import os
 import runpy
-import socket
-import struct
 import subprocess
 import sys
 import threading
 from pathlib import Path
 
-import fsspec
 import jax
 import numpy as np
 import pytest
@@ -22,37 +18,22 @@ from cqtdiff_jax.models.storage.buckets import locate
 from cqtdiff_jax.models.storage.workdir import saved_steps
 from cqtdiff_jax.training.checkpoints import try_save
 from cqtdiff_jax.training.config import load_config
+from cqtdiff_jax.training.dataset import MANIFEST, open_data
 from cqtdiff_jax.training.lock import locked
 from cqtdiff_jax.training.loop import train
 
 HERE = Path(__file__).parent
 CONFIG, RUN = str(HERE / "bucket_config.py"), "gs://bucket/runs/a"
-SET_INTERFACE_FLAGS, UP = 0x8914, 1
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* is locked")
 
 
 @pytest.fixture(scope="module", autouse=True)
 def bucket():
-    """Both clients are told who they are, so neither looks for credentials or a metadata server."""
-    with socket.socket() as any_socket:
-        assert len(Path("/proc/net/route").read_text().splitlines()) <= 1, "run these through test_bucket.py"
-        fcntl.ioctl(any_socket, SET_INTERFACE_FLAGS, struct.pack("16sH22x", b"lo", UP))
-    emulator = runpy.run_path(str(HERE / "storage_emulator.py"))["Emulator"]()
+    tools = runpy.run_path(str(HERE / "storage_emulator.py"))
+    emulator = tools["start_in_isolation"]()
     threading.Thread(target=emulator.serve_forever, daemon=True).start()
-    for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
-        del os.environ[name]
-    os.environ.update(
-        STORAGE_EMULATOR_HOST=emulator.url,
-        FSSPEC_GCS_TOKEN="anon",
-        GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT="false",
-        TENSORSTORE_GCS_HTTP_URL=emulator.url,
-        TENSORSTORE_GCS_BACKEND="gcs",
-        GOOGLE_AUTH_TOKEN_FOR_TESTING="emulator",
-        EPATH_USE_TF="0",
-        JAX_DISABLE_MOST_OPTIMIZATIONS="1",
-    )
-    fsspec.config.set_conf_env(fsspec.config.conf)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
     load_config(CONFIG)
     return emulator
 
@@ -135,3 +116,22 @@ def test_a_damaged_checkpoint_is_set_aside(resumed, bucket, music):
     with pytest.warns(UserWarning, match="16 is damaged"):
         assert train(load_config(CONFIG, ["steps=12"]), music, RUN).step == 12
     assert saved_steps(resumed) == [8, 12] and any("/damaged/16-" in name for name in bucket.objects)
+
+
+def test_a_data_set_is_read_by_the_window_and_an_outage_is_named(bucket, music, tmp_path, monkeypatch):
+    assert main(["prepare", str(music), "-o", str(tmp_path), "--config", CONFIG]) == 0
+    config, url = load_config(CONFIG), "gs://bucket/data"
+    with pytest.raises(InputError, match="run `cqtdiff prepare`, and copy"):
+        train(config, url, tmp_path / "run")
+    for path in tmp_path.rglob("*.*"):
+        bucket.objects[f"data/{path.relative_to(tmp_path)}"] = 1, path.read_bytes()
+    asked = []
+    monkeypatch.setattr(bucket, "refuses", lambda _, name: asked.append(name))
+    corpora = [open_data(place, config)[0] for place in (url, tmp_path)]
+    assert set(asked) == {f"data/{MANIFEST}"}
+    asked.clear()
+    assert np.array_equal(*(corpus.draw(1024, 8000, np.random.default_rng(0)) for corpus in corpora))
+    assert len(asked) == 1
+    monkeypatch.setattr(bucket, "refuses", lambda _, name: "shards" in name and 403)
+    with pytest.raises(InputError, match=r"cannot read gs://bucket/data/shards/.*check the network"):
+        train(config, url, tmp_path / "run")

@@ -4,18 +4,52 @@ It has objects, generations and their preconditions, and like a real one no fold
 """
 
 import email
+import fcntl
 import itertools
 import json
+import os
 import re
+import socket
+import struct
 import threading
+import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 from urllib.parse import parse_qsl, unquote, urlsplit
 
+import fsspec
+
 BUCKET = "bucket"
+SET_INTERFACE_FLAGS, UP = 0x8914, 1
+
+
+def start_in_isolation():
+    """Bind an emulator and point both clients at it, in a network namespace that has only loopback.
+
+    The clients are told who they are, so neither looks for credentials or a metadata server.
+    """
+    with socket.socket() as any_socket:
+        assert len(Path("/proc/net/route").read_text().splitlines()) <= 1, "run this under unshare --net"
+        fcntl.ioctl(any_socket, SET_INTERFACE_FLAGS, struct.pack("16sH22x", b"lo", UP))
+    emulator = Emulator()
+    for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
+        del os.environ[name]
+    os.environ.update(
+        STORAGE_EMULATOR_HOST=emulator.url,
+        FSSPEC_GCS_TOKEN="anon",
+        GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT="false",
+        TENSORSTORE_GCS_HTTP_URL=emulator.url,
+        TENSORSTORE_GCS_BACKEND="gcs",
+        GOOGLE_AUTH_TOKEN_FOR_TESTING="emulator",
+        EPATH_USE_TF="0",
+    )
+    fsspec.config.set_conf_env(fsspec.config.conf)
+    return emulator
 
 
 class Emulator(ThreadingHTTPServer):
     request_queue_size = 256
+    delay = 0.0  # seconds added to each request
 
     def __init__(self):
         super().__init__(("127.0.0.1", 0), Handler)
@@ -35,6 +69,7 @@ class Handler(BaseHTTPRequestHandler):
         pass
 
     def answer(self):
+        time.sleep(self.server.delay)
         url = urlsplit(self.path)
         self.query = dict(parse_qsl(url.query))
         body = self.rfile.read(size := int(self.headers.get("Content-Length", 0)))

@@ -131,8 +131,6 @@ def test_other_folders_are_refused(toy, music, workdir, no_compile):
     (workdir / "run.json").unlink()
     with pytest.raises(InputError, match="choose another --workdir"):
         train(toy(), music, workdir)
-    with pytest.raises(InputError, match="--data must be a folder"):
-        train(toy(), "gs://bucket/music", workdir)
     for url in ("s3://bucket/run", "gs://bucket/"):
         with pytest.raises(InputError, match="or gs://BUCKET/NAME"):
             train(toy(), music, url)

@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 from cqtdiff_jax.errors import InputError
 
@@ -29,6 +29,14 @@ def locate(path: str | os.PathLike[str]) -> Path:
     # TensorStore and other machines write there too, so a listing that gcsfs remembered would be stale.
     fsspec.config.conf.setdefault("gcs", {})["use_listings_cache"] = False
     return cast(Path, epath.Path(f"gs://{rest.strip('/')}"))
+
+
+def kvstore_spec(folder: Path) -> dict[str, Any]:
+    """A folder, on this machine or in a bucket, as TensorStore names it."""
+    if not is_url(folder):
+        return {"driver": "file", "path": f"{folder.absolute().as_posix()}/"}
+    bucket, _, name = str(folder).removeprefix("gs://").partition("/")
+    return {"driver": "gcs", "bucket": bucket, "path": f"{name}/"}
 
 
 def is_out_of_reach(error: BaseException) -> bool:
