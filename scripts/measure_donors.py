@@ -6,11 +6,16 @@ FOLDER holds whole recordings. CACHE keeps the bundled model's fills, which take
 """
 
 import argparse
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
+from scipy.signal import butter, lfilter
 from trials.gaps import Remembering, Trial, trials
+
+from cqtdiff_jax.evaluation.metrics import gap_sdr
 
 
 def _gains(cases: Iterable[Trial], solver: Remembering) -> str:
@@ -34,7 +39,40 @@ def gains(folder: Path, solver: Remembering) -> str:
     return f"whole pieces: {_gains(whole, solver)}\n10 s: {_gains(short, solver)}"
 
 
-JOBS: dict[str, Callable[[Path, Remembering], str]] = {"gains": gains}
+def channels(folder: Path, solver: Remembering) -> str:
+    """Gap SDR for 0.5 s of the right channel: as it is, unrelated, or made from the left with noise."""
+    rng, sdrs = np.random.default_rng(0), defaultdict[str, list[list[float]]](list)
+    for whole in trials(folder, 1, (0.5, 0.5), channels=2):
+        (trial,) = whole.excerpts(3)
+        (left, right), rate = trial.clean.T, trial.rate
+        late, early = (np.roll(left, round(seconds * rate)) for seconds in (0.02, -0.02))
+        made = {
+            "20 ms later, low-passed": lfilter([0.3], [1, -0.7], late),
+            "20 ms earlier, high-passed": lfilter(*butter(2, 500, "high", fs=rate), early),
+            "with an echo after 9 ms": left + 0.6 * np.roll(left, round(0.009 * rate)),
+        }
+        pairs = {name: np.c_[left, copy] for name, copy in made.items()}
+        pairs = {
+            name: pair + 0.01 * pair.std(0) * rng.normal(size=pair.shape) for name, pair in pairs.items()
+        }
+        pairs |= {"as it is": trial.clean, "unrelated": np.c_[left[::-1], right]}
+        for name, pair in pairs.items():
+            gap, case = slice(*trial.gaps[0]), trial._replace(clean=pair)
+            results = [case.repaired(solver, False, 1)[0]]
+            with mock.patch("cqtdiff_jax.repair.channels.fit_crossfeed", return_value=None):
+                results.append(case.repaired(solver, False, 1)[0])
+            sdrs[name].append(
+                [gap_sdr(pair[gap, 1], x[gap, 1], np.ones(gap.stop - gap.start, bool)) for x in results]
+            )
+    return "\n".join(
+        "{}: {:.1f} dB, and {:.1f} dB by a gain alone; at worst {:.1f} dB and {:.1f} dB".format(
+            name, *np.mean(rows, 0), *np.min(rows, 0)
+        )
+        for name, rows in sdrs.items()
+    )
+
+
+JOBS: dict[str, Callable[[Path, Remembering], str]] = {job.__name__: job for job in (gains, channels)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)

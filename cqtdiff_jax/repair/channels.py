@@ -3,6 +3,7 @@
 Channels are put in order, and each is split into a multiple of one earlier channel and a remainder. Only
 remainders are filled. So what two channels share is filled once, a copy of a channel stays a copy, a gap
 in one channel borrows from an intact one, and channels that share nothing never leak into each other.
+Where filters predict a channel from intact ones better than a gain does, they take the multiple's place.
 """
 
 import itertools
@@ -11,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from cqtdiff_jax.inference.windows import MAX_PEAK_RATIO, Signal
+from cqtdiff_jax.inference.windows import MAX_PEAK_RATIO, Mask, Signal
+from cqtdiff_jax.repair.crossfeed import fit_crossfeed, without_offsets
 from cqtdiff_jax.repair.segments import fill_signal
 from cqtdiff_jax.repair.tasks import Site, Task, together
 
@@ -49,12 +51,21 @@ def fill_channels(
         if wanted[channel].any() and audio[channel, near].any()
     }
 
+    ready, predictions = known.copy(), dict[int, Signal]()
+
     def remainder(channel: int) -> Task[Signal]:
         samples, usable, link = audio[channel], known[channel], links[channel]
-        guide = None if donor is None else donor[channel]
-        if link is not None:
-            if link.unexplained < _NEGLIGIBLE_POWER:
-                return np.zeros_like(samples)
+        guide, unexplained = None if donor is None else donor[channel], link.unexplained if link else 1.0
+        if unexplained < _NEGLIGIBLE_POWER:
+            return np.zeros_like(samples)
+        partners = [] if site.brief else _intact_partners(ready[:, near], wanted[channel, near], channel)
+        if feed := fit_crossfeed(
+            audio, known, channel, wanted[channel], partners, site.sample_rate, unexplained
+        ):
+            predictions[channel] = feed.predict(without_offsets(audio, ready))
+            samples, usable = samples - predictions[channel], usable & feed.aligned(ready).all(0)
+            guide = None if donor is None else donor[channel] - feed.predict(donor)
+        elif link is not None:
             samples = samples - link.gain * audio[link.partner]
             guide = None if donor is None else donor[channel] - link.gain * donor[link.partner]
             usable = usable & (known[link.partner] | wanted[link.partner])
@@ -65,10 +76,19 @@ def fill_channels(
         channels = list(same_gaps)
         fills = yield from together([remainder(channel) for channel in channels])
         for channel, fill in zip(channels, fills, strict=True):
-            if (link := links[channel]) is not None:
+            if channel in predictions:
+                fill = fill + predictions[channel]
+            elif (link := links[channel]) is not None:
                 fill = fill + link.gain * audio[link.partner]
             np.copyto(audio[channel], fill, where=wanted[channel])
+            ready[channel] |= wanted[channel]
     return audio
+
+
+def _intact_partners(ready: Masks, gap: Mask, channel: int) -> list[int]:
+    """The channels that have audio throughout this one's gap, and in most of its context."""
+    shared = np.count_nonzero(ready & ready[channel], axis=1)
+    return np.flatnonzero(ready[:, gap].all(1) & (4 * shared >= 3 * shared[channel])).tolist()
 
 
 def _share_between_copies(audio: Channels, known: Masks) -> None:

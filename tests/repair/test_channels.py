@@ -2,6 +2,9 @@
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
+
+from cqtdiff_jax.repair.crossfeed import fit_crossfeed
 
 RATE = 8000
 GAP, HOLE = (1.0, 1.2), slice(8000, 9600)
@@ -41,6 +44,43 @@ def test_a_gap_in_one_channel_borrows_from_the_other(refill):
     audio = np.stack([shared, 0.8 * shared + 0.05 * own], axis=1)
     error = refill(audio, RATE, [(*GAP, 1)], method="lpc") - audio
     assert not error[:, 0].any() and 0 < error[HOLE, 1].std() < 0.1 * audio[:, 1].std()
+
+
+@pytest.mark.parametrize("method", ["lpc", "diffusion"])
+@pytest.mark.parametrize(
+    ("delay", "taps"), [(160, [0.5, 0.3, 0.1]), (-160, [-1, 0.9]), (3, [1, *[0] * 70, 0.6])]
+)
+def test_a_delayed_and_filtered_copy_comes_back(refill, noise_model, sdr, method, delay, taps):
+    """The sound repeats, so that the diffusion method has donors, which must not spoil the prediction."""
+    noise_model()
+    random = np.random.default_rng(0)
+    swell = np.repeat(random.uniform(0.01, 0.1, 40), 400)
+    source = lfilter([1], [1, -0.5], np.tile(swell, 2) * random.standard_normal(32000))
+    audio = np.stack([source, lfilter(taps, [1], np.roll(source, delay)), random.normal(0, 0.1, 32000)], 1)
+    audio += 0.01 * audio.std(0) * random.standard_normal(audio.shape) + 0.02
+    repaired = refill(audio, RATE, [(1.0, 1.5, 1)], method=method)
+    assert sdr(audio[8000:12000, 1] - 0.02, repaired[8000:12000, 1] - 0.02) > 28
+
+
+def test_channels_that_drop_out_in_turn_borrow_from_each_other(refill, noise_model, sdr):
+    noise_model()
+    source = 0.1 * np.random.default_rng(0).standard_normal(16000)
+    audio = np.stack([source, np.roll(source, 9)], axis=1)
+    repaired = refill(audio, RATE, [(1.0, 1.05, 0), (1.08, 1.12, 1)])
+    assert (
+        min(
+            sdr(audio[8000:8400, 0], repaired[8000:8400, 0]), sdr(audio[8640:8960, 1], repaired[8640:8960, 1])
+        )
+        > 30
+    )
+
+
+@pytest.mark.parametrize("share", [0, 0.8])
+def test_no_filter_is_fitted_to_what_is_unrelated_or_a_mere_multiple(share):
+    one, other = lfilter([1], [1, -0.95], np.random.default_rng(0).standard_normal((2, 12000)))
+    known = np.ones((2, 12000), bool)
+    known[1, 5000:7000] = False
+    assert fit_crossfeed(np.stack([one, share * one + other]), known, 1, ~known[1], [0], RATE) is None
 
 
 def test_a_bass_channel_gets_no_treble(refill):

@@ -8,6 +8,7 @@ from jaxtyping import Bool
 
 from cqtdiff_jax.audio.fades import rise
 from cqtdiff_jax.damage.runs import runs_of
+from cqtdiff_jax.repair.crossfeed import Crossfeed, fit_crossfeed
 from cqtdiff_jax.repair.donors.alignment import Channels, Mask, Passage
 from cqtdiff_jax.repair.donors.bands import frame_size, framed, spectra
 from cqtdiff_jax.repair.donors.candidates import Candidates, Cells, signal_of
@@ -75,13 +76,27 @@ def _changes(
             rows[:, partners] = -np.linalg.lstsq(
                 centred[partners][:, heard].T, centred[channels][:, heard].T
             )[0].T
-        rest = rows @ centred
+        feeds = [fit_crossfeed(fill, known, channel, gap, partners, rate) for channel in channels]
+        for row, channel, feed in zip(rows, channels, feeds, strict=True):
+            if feed:
+                row[:] = np.arange(len(fill)) == channel
+                heard = heard & feed.aligned(known).all(0)
+        rest = _remainders(rows, feeds, centred) * (heard | gap)
         scale = float(np.sqrt(np.mean(rest[:, heard] ** 2)))
         if scale**2 > _NEGLIGIBLE_POWER * np.mean(centred[channels][:, heard] ** 2):
-            rows = (rows / scale).astype(np.float32)
-            donors = [passage._replace(audio=rows @ passage.audio) for passage in passages]
+            rests = (_remainders(rows, feeds, passage.audio) / np.float32(scale) for passage in passages)
+            donors = [passage._replace(audio=audio) for passage, audio in zip(passages, rests, strict=True)]
             result[channels] += scale * _change(rest / scale, heard, gap, donors, rate, insist)
     return result
+
+
+def _remainders(rows: np.ndarray, feeds: Sequence[Crossfeed | None], audio: Channels) -> Channels:
+    """The mix of the channels that each row gives, less what its crossfeed predicts."""
+    rests = rows.astype(audio.dtype) @ audio
+    for rest, feed in zip(rests, feeds, strict=True):
+        if feed:
+            rest -= feed.predict(audio)
+    return rests
 
 
 def _change(
