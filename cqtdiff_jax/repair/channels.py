@@ -62,7 +62,7 @@ def fill_channels(
         if feed := fit_crossfeed(
             audio, known, channel, wanted[channel], partners, site.sample_rate, unexplained
         ):
-            predictions[channel] = feed.predict(without_offsets(audio, ready))
+            predictions[channel] = feed.predict(without_offsets(audio, ready)) + samples[usable].mean()
             samples, usable = samples - predictions[channel], usable & feed.aligned(ready).all(0)
             guide = None if donor is None else donor[channel] - feed.predict(donor)
         elif link is not None:

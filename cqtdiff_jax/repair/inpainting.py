@@ -18,9 +18,10 @@ from cqtdiff_jax.inference.windows import Boxed, Geometry, Mask, Missing, Signal
 from cqtdiff_jax.repair.brief_gaps import brief_runs, fill_brief_gaps, without_runs
 from cqtdiff_jax.repair.donors.library import Library
 from cqtdiff_jax.repair.donors.search import Search
+from cqtdiff_jax.repair.pasting import paste_copies
 from cqtdiff_jax.repair.patched import Patched
 from cqtdiff_jax.repair.stretches import fill_stretches
-from cqtdiff_jax.repair.tasks import Gaps, Job, Part, Plan
+from cqtdiff_jax.repair.tasks import Gaps, Job, Part, Plan, Task
 from cqtdiff_jax.repair.tiles import restore_tiles
 
 
@@ -74,6 +75,10 @@ class Inpainting:
 
 
 def _fill_gaps(job: Job, damage: Damage, solver: Solver, search: Search | None) -> Plan:
+    if search is not None and search.references and job.take == 0:
+        before, (damage, search) = len(damage.anywhere), paste_copies(job, damage, search)
+        job = replace(job, source=Patched(job.source, job.patches))
+        yield [Part(_done(), samples=0, windows=1, work=max(before - len(damage.anywhere), 0))]
     brief = brief_runs(job, damage.anywhere, solver.brief_seconds)
     if brief.any():
         yield fill_brief_gaps(job, damage, brief)
@@ -81,6 +86,11 @@ def _fill_gaps(job: Job, damage: Damage, solver: Solver, search: Search | None) 
         job, damage = replace(job, source=Patched(job.source, job.patches)), without_runs(damage, brief)
     if any(job.wants(start, stop) for start, stop in damage.anywhere.tolist()):
         yield fill_stretches(job, damage, solver.geometry(job.source.sample_rate), search)
+
+
+def _done() -> Task[None]:
+    """A task that only tells the progress bar of work that needed no window."""
+    yield []
 
 
 def _restore_boxes(job: Job, boxes: Sequence[Box], runs: Runs, geometry: Geometry) -> Iterator[Part]:

@@ -80,14 +80,22 @@ def _changes(
         for row, channel, feed in zip(rows, channels, feeds, strict=True):
             if feed:
                 row[:] = np.arange(len(fill)) == channel
-                heard = heard & feed.aligned(known).all(0)
+        heard = _usable(feeds, known, heard)
         rest = _remainders(rows, feeds, centred) * (heard | gap)
         scale = float(np.sqrt(np.mean(rest[:, heard] ** 2)))
         if scale**2 > _NEGLIGIBLE_POWER * np.mean(centred[channels][:, heard] ** 2):
-            rests = (_remainders(rows, feeds, passage.audio) / np.float32(scale) for passage in passages)
-            donors = [passage._replace(audio=audio) for passage, audio in zip(passages, rests, strict=True)]
+            donors = []
+            for passage in passages:
+                intact = _usable(feeds, np.broadcast_to(passage.intact, fill.shape), passage.intact)
+                audio = _remainders(rows, feeds, passage.audio) * intact / np.float32(scale)
+                donors.append(passage._replace(audio=audio, intact=intact))
             result[channels] += scale * _change(rest / scale, heard, gap, donors, rate, insist)
     return result
+
+
+def _usable(feeds: Sequence[Crossfeed | None], known: Masks, frames: Mask) -> Mask:
+    """Those of `frames` for which the crossfeeds have all their input."""
+    return np.logical_and.reduce([frames, *(feed.aligned(known).all(0) for feed in feeds if feed)])
 
 
 def _remainders(rows: np.ndarray, feeds: Sequence[Crossfeed | None], audio: Channels) -> Channels:
