@@ -39,6 +39,11 @@ def gains(folder: Path, solver: Remembering) -> str:
     return f"whole pieces: {_gains(whole, solver)}\n10 s: {_gains(short, solver)}"
 
 
+def voices(folder: Path, solver: Remembering) -> str:
+    """Gains over --no-search for gaps of 60 to 250 ms."""
+    return _gains(trials(folder, 30, (0.06, 0.25)), solver)
+
+
 def channels(folder: Path, solver: Remembering) -> str:
     """Gap SDR for 0.5 s of the right channel: as it is, unrelated, or made from the left with noise."""
     rng, sdrs = np.random.default_rng(0), defaultdict[str, list[list[float]]](list)
@@ -72,7 +77,7 @@ def channels(folder: Path, solver: Remembering) -> str:
     )
 
 
-JOBS: dict[str, Callable[[Path, Remembering], str]] = {job.__name__: job for job in (gains, channels)}
+JOBS: dict[str, Callable[[Path, Remembering], str]] = {job.__name__: job for job in (gains, voices, channels)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)

@@ -44,7 +44,7 @@ class Aligner:
         spectrum = np.fft.rfft(mono * self._weights, self._size, norm="ortho")
         # Half-whitened, so that the bass does not decide alone.
         self._spectrum = spectrum.conj() / (np.sqrt(np.abs(spectrum)) + np.float32(1e-12))
-        self._powers = np.square(audio).mean(0)
+        self._powers, self._mono = np.square(audio).mean(0), mono
 
     def read(
         self, source: Source, damaged: Runs, seconds: float, drift: float, fit: float
@@ -59,6 +59,12 @@ class Aligner:
         gain = math.sqrt(self._powers @ weights / (float(np.square(audio).mean(0) @ weights) + 1e-30))
         lags = seconds - first, seconds + drift - first
         return Passage(audio * np.float32(gain), intact, lags, fit), first, gain
+
+    def likeness(self, passage: Passage) -> float:
+        """The correlation of its waveform with the audio around the gap."""
+        weights, mono = self._weights * passage.intact, passage.audio.mean(0)
+        sizes = float(np.square(mono) @ weights) * float(np.square(self._mono) @ weights)
+        return float((mono * self._mono) @ weights) / math.sqrt(sizes + 1e-60)
 
     def _excerpt(
         self, source: Source, damaged: Runs, seconds: float, frames: int

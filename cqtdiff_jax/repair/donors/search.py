@@ -14,6 +14,7 @@ from cqtdiff_jax.repair.donors.alignment import Aligner, Channels, Mask, Passage
 from cqtdiff_jax.repair.donors.found import LONG_GAP_SECONDS, SHORTEST_GAP_SECONDS, Donor, Found
 from cqtdiff_jax.repair.donors.index import STEP_SECONDS, Indexes, Levels, intact_steps
 from cqtdiff_jax.repair.donors.matching import Match, Query, Steps, best_matches, fit_of_holding, query_of
+from cqtdiff_jax.repair.donors.speech import is_speech
 
 LEAST_FIT = 0.2
 """Unless a donor fits this well, the model's fill stands."""
@@ -24,6 +25,7 @@ _CROWD, _CROWD_MISFIT = 6, 1.1
 _MOST_DONORS, _MOST_FROM_A_REFERENCE = 12, 4
 _MOST_SAMPLES = 1 << 23  # In the donors of one gap, which bounds the memory.
 _MOST_GAIN = 4.0  # For a donor from the recording itself. One that needs more is another kind of passage.
+_SAME_WORDS = 0.6  # In speech, donors are passed over until one has this correlation with the context.
 _USABLE_BAND = 0.45  # Of the lower sample rate.
 _SAME_SOUND = 0.95  # The correlation of two donors that would make the same take.
 
@@ -90,8 +92,8 @@ def find_donors(
     """
     rate = own.source.sample_rate
     start, stop = (offset + gap.start) / rate, (offset + gap.stop) / rate
-    first = min(math.floor(start / STEP_SECONDS), len(own.levels) - 1)
-    query = query_of(own.levels, own.intact, first, math.ceil(stop / STEP_SECONDS))
+    first, last = min(math.floor(start / STEP_SECONDS), len(own.levels) - 1), math.ceil(stop / STEP_SECONDS)
+    query = query_of(own.levels, own.intact, first, last)
     if query is None or not known.any():
         return []
     matches: list[tuple[Match, Searched]] = []
@@ -109,9 +111,12 @@ def find_donors(
 
     centred = np.where(known, audio - audio[:, known].mean(1, keepdims=True), 0.0)
     aligner, found = Aligner(centred, known, gap.start, gap.stop, rate), []
+    spoken = is_speech(own.levels, own.intact, first, last)
     for match, searched in matches[: min(max(_MOST_SAMPLES // audio.size, 1), _MOST_DONORS)]:
         seconds, drift = offset / rate + (match.step - first) * STEP_SECONDS, match.drift * STEP_SECONDS
         passage, seconds, gain = aligner.read(searched.source, searched.damaged, seconds, drift, match.fit)
+        if searched is own and spoken and (spoken := aligner.likeness(passage) < _SAME_WORDS):
+            continue
         if gain > 0 and (searched is not own or gain <= _MOST_GAIN):
             found.append(
                 (Donor(max(seconds + gap.start / rate, 0.0), searched.name, max(match.fit, 0.0)), passage)

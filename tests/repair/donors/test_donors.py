@@ -66,6 +66,22 @@ def test_a_short_gap_takes_a_true_repeat_but_no_passage_that_is_worse_than_holdi
     assert donors(repeated, 1.55)[0].seconds == pytest.approx(4.45, abs=0.03)
 
 
+def test_speech_takes_no_other_words_but_does_take_a_repeat_of_its_waveform(repair):
+    """Each syllable glides in pitch, and has a vowel of its own."""
+    random, time, syllables = np.random.default_rng(0), np.arange(1600) / 8000, []
+    for start, glide, formant in random.uniform([100, -150, 400], [160, 150, 2000], (100, 3)):
+        harmonics = np.arange(1, 20)[:, None]
+        partials = np.sin(2 * np.pi * harmonics * (start + glide * time) * time)
+        syllables.append(
+            (partials / (1 + ((harmonics * start - formant) / 200) ** 2)).sum(0) * np.hanning(1600)
+        )
+    speech, gap = 0.05 * np.concatenate(syllables) + random.normal(0, 1e-4, 160000), (4.05, 4.4)
+    assert not repair(speech, 8000, [gap])[1].donors[0].donors
+    assert repair(speech, 8000, [gap], references=[(speech[64000:], 8000)])[1].donors[0].donors
+    speech[96000:120000] = speech[24000:48000]
+    assert repair(speech, 8000, [gap])[1].donors[0].donors[0].seconds == pytest.approx(13.05, abs=0.001)
+
+
 def test_classical_methods_and_short_gaps_build_no_index(song, repair, monkeypatch):
     monkeypatch.setattr(index, "build_index", None)
     assert repair(song("ABCBD"), 8000, [GAP], method="lpc")[1].donors == []
