@@ -68,7 +68,8 @@ def run(args: argparse.Namespace) -> None:
                 while True:
                     time.sleep(3600)
             if session.document.path.exists():
-                print(f"\nYour work is in {session.document.path}; the same command brings it back.")
+                kept = [session.document.path, *filter(Path.exists, [session.repairs.shelf.folder])]
+                print(f"\nYour work is in {' and '.join(map(str, kept))}; the same command brings it back.")
             if session.document.kept and not session.output.is_current():
                 print(f"The latest choices are not yet saved in {session.output.path}.")
 

@@ -1,20 +1,21 @@
 """Turns a wish for more takes into a project's repairs, runs them, and keeps their results."""
 
 import dataclasses
+import json
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from cqtdiff_jax.audio import Recording
 from cqtdiff_jax.editor.document import Document
-from cqtdiff_jax.editor.shelf import Shelf
 from cqtdiff_jax.editor.worker import Errand
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.files.batch import MAX_TAKES
-from cqtdiff_jax.files.projects.project import NEAR_SECONDS, Group, Repair, as_ranges
-from cqtdiff_jax.files.projects.takes import Made, TakeMaker, same_but_for_rounding, settings_of
+from cqtdiff_jax.files.projects.project import NEAR_SECONDS, Group, Repair, as_ranges, shared_takes
+from cqtdiff_jax.files.projects.shelf import Shelf
+from cqtdiff_jax.files.projects.takes import Made, TakeMaker, remade_warning, settings_of
 from cqtdiff_jax.repair.repairer import Repairer
 
 NO_DONORS = "diffusion, no donors"
@@ -32,9 +33,8 @@ class Repairs:
     ) -> None:
         self._document, self._project = document, document.project
         self._given, self._seed, self._say = given, seed, say
-        self._checked: set[int] = set()
         self.maker = TakeMaker(recording, self._project.spots, given)
-        self.shelf = Shelf(self._project.spots, self._project.repairs)
+        self.shelf = Shelf(document.path, self._project)
 
     @property
     def methods(self) -> dict[str, dict[str, Any]]:
@@ -43,55 +43,73 @@ class Repairs:
         alone = [(NO_DONORS, first[1] | {"search": False, "references": []})] if self._given.search else []
         return dict([first, *alone, *others])
 
-    def add_takes(self, errand: Errand, method: str, only_first: bool) -> None:
-        """One more take of each gap of the errand; with `only_first`, of those that still have none."""
-        document, wanted = self._document, set(errand.spots)
-        with document.lock:
-            groups = [group for group in document.takes if wanted.intersection(group)]
-            repairs = self._plan([g for g in groups if not (only_first and document.takes[g])], method)
-        for _, made in self.maker.make(repairs, _counter(errand, repairs)):
-            errand.reach(errand.share)
-            with document.lock:
-                if twin := self._twin(made):
-                    self._say(f"{method} gave the same samples as take {twin}. Try another method.")
-                    continue
-                self.shelf.put(made)
-                document.add_repair(made.repair, errand)
+    def add_takes(self, errand: Errand, method: str, open_gaps: Collection[int], only_first: bool) -> None:
+        """One more take of each gap of the errand, which `open_gaps` then keep.
 
-    def newly_lost(self) -> list[list[int]]:
-        """Repairs that are not on the shelf, and were not listed before: the kept ones, then the others."""
-        with self._document.lock:
-            shown = {number for takes in self._document.takes.values() for number in takes} - self._checked
-            self._checked |= shown
-            lost = {number for number in shown if self.shelf.get(self._project.repairs[number]) is None}
-            kept = set(self._document.kept.values())
-        return [sorted(numbers) for numbers in (lost & kept, lost - kept) if numbers]
+        With `only_first`, it is for those that still keep nothing, and a take that Undo has left will do.
+        """
+        document, settings = self._document, self.methods[method]
+
+        def keep_first(takes: Iterable[tuple[Sequence[int], int]]) -> None:
+            errand.reach(errand.share)
+            document.keep_first({n: take for spots, take in takes for n in spots if n in open_gaps}, errand)
+
+        with document.lock:
+            wanted = {n for n in errand.spots if not only_first or self._project.gaps.get(n) is None}
+            groups = [group for group in document.groups if wanted.intersection(group)]
+            alike = ((group, self._alike(group, settings)) for group in groups if only_first)
+            if ready := {group: takes[0] for group, takes in alike if takes and self.is_ready(takes[0])}:
+                with document.changing():
+                    keep_first(ready.items())
+            repairs = self._plan([group for group in groups if group not in ready], method)
+        for _, made in self.maker.make(repairs, _counter(errand, repairs)):
+            with document.changing():
+                twin = self._twin(made)
+                keep_first([(made.repair.spots, len(self._project.repairs) if twin is None else twin)])
+                if twin is None:
+                    self._project.repairs.append(self.shelf.put(made))
+                else:
+                    place = document.takes[made.repair.spots[0]].index(twin) + 1
+            if twin is not None:
+                self._say(f"{method} gave the same samples as take {place}. Try another method.")
+
+    def is_ready(self, number: int) -> bool:
+        return self.shelf.get(self._project.repairs[number]) is not None
+
+    def shelve(self) -> None:
+        """Bring a project of version 1 up to date, with the samples that the cache still has."""
+        repairs = self._project.repairs
+        cached = {
+            n: fills for n, each in enumerate(repairs) if not each.samples and (fills := self.shelf.get(each))
+        }
+        if cached or self._document.is_old:
+            with self._document.changing():
+                for number, fills in cached.items():
+                    repairs[number] = self.shelf.put(Made(repairs[number], fills))
+
+    def lost(self, numbers: Iterable[int]) -> list[list[int]]:
+        """Those of these repairs that have no samples, by their settings, as some may not be at hand."""
+        alike: dict[str, list[int]] = {}
+        for number in sorted(set(numbers)):
+            if not self.is_ready(number):
+                alike.setdefault(json.dumps(self._project.repairs[number].settings), []).append(number)
+        return list(alike.values())
 
     def restore(self, numbers: list[int], errand: Errand) -> None:
-        lost = [self._project.repairs[number] for number in numbers]
-        for _ in self.fetch(lost, _counter(errand, lost)):
-            pass
+        lost = [self._project.repairs[number] for number in numbers if not self.is_ready(number)]
+        for _, (repair, _) in self.fetch(lost, _counter(errand, lost)):
+            spots = [self._project.spots[number] for number in repair.spots]
+            self._say(remade_warning(repair, spots, self._project.recording.sample_rate) + ".")
 
     def fetch(
         self, repairs: Sequence[Repair], progress: Callable[[float], None]
     ) -> Iterator[tuple[int, Made]]:
-        """As `TakeMaker.make`, but from the shelf where it can."""
-        lost = []
-        for index, repair in enumerate(repairs):
-            if (fills := self.shelf.get(repair)) is None:
-                lost.append(index)
-            else:
-                yield index, Made(repair, fills)
-        for place, made in self.maker.make([repairs[index] for index in lost], progress):
-            old = repairs[lost[place]]
-            if not same_but_for_rounding(made.repair, old):
-                seconds = self._project.spots[old.spots[0]].start / self._project.recording.sample_rate
-                self._say(f"A take at {seconds:.3f} s was made again and came out differently. Listen to it.")
-            with self._document.lock:
-                self.shelf.put(made)
-                self._project.repairs[self._project.repairs.index(old)] = made.repair
-                self._document.commit()
-            yield lost[place], made
+        """As `Shelf.fetch`, but what is made again goes into the project."""
+        for index, made in self.shelf.fetch(repairs, self.maker, progress):
+            if made.repair is not repairs[index]:
+                with self._document.changing():
+                    self._project.repairs[self._project.repairs.index(repairs[index])] = self.shelf.put(made)
+            yield index, made
 
     def _plan(self, groups: list[Group], method: str) -> list[Repair]:
         """Neighbours that are due the same take go in one repair, as they may share a window."""
@@ -117,20 +135,28 @@ class Repairs:
 
     def _next_take(self, group: Group, settings: dict[str, object]) -> int:
         """Takes come best first, so the count starts again when the surroundings have changed."""
-        earlier = [self._project.repairs[number] for number in self._document.takes[group]]
-        if len(earlier) >= MAX_TAKES:
+        if any(len(self._document.takes[number]) >= MAX_TAKES for number in group):
             raise InputError(f"a gap may have {MAX_TAKES} takes at most")
-        alike = [each for each in earlier if (each.settings, each.seed) == (settings, self._seed)]
-        return max((each.take + 1 for each in alike if not self._document.is_stale(group, each)), default=0)
+        return max((self._project.repairs[n].take + 1 for n in self._alike(group, settings)), default=0)
+
+    def _alike(self, group: Group, settings: dict[str, object]) -> list[int]:
+        """The current takes of a group that were made as a new one would be."""
+        repairs = ((number, self._project.repairs[number]) for number in self._current(group))
+        return [number for number, each in repairs if (each.settings, each.seed) == (settings, self._seed)]
+
+    def _current(self, group: Group) -> list[int]:
+        takes = shared_takes(group, self._document.takes)
+        return [
+            number for number in takes if not self._document.is_stale(group, self._project.repairs[number])
+        ]
 
     def _twin(self, made: Made) -> int | None:
-        """The place, from 1, of a current take of the same gaps with the same samples."""
-        group = next((group for group in self._document.takes if group == made.repair.spots), None)
-        for place, number in enumerate(self._document.takes[group] if group else (), 1):
-            fills = self.shelf.get(repair := self._project.repairs[number])
-            same = fills and all(np.array_equal(fills[spot], made.fills[spot]) for spot in made.fills)
-            if same and not self._document.is_stale(made.repair.spots, repair):
-                return place
+        """A current take of the same gaps with the same samples."""
+        group = made.repair.spots
+        for number in self._current(group) if group in self._document.groups else ():
+            fills = self.shelf.get(self._project.repairs[number])
+            if fills and all(np.array_equal(fills[spot], made.fills[spot]) for spot in group):
+                return number
         return None
 
 

@@ -7,15 +7,18 @@ import os
 import secrets
 import socket
 import threading
-from collections.abc import Awaitable, Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Coroutine, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from aiohttp import web
 
+from cqtdiff_jax.editor.commands import run_command
+from cqtdiff_jax.editor.fields import FieldError, frame_of
 from cqtdiff_jax.editor.guards import add_headers, guard
-from cqtdiff_jax.editor.session import Hearing, Session
+from cqtdiff_jax.editor.hearing import Hearing
+from cqtdiff_jax.editor.session import Session
 from cqtdiff_jax.editor.state import describe_recording, describe_state
 from cqtdiff_jax.errors import InputError
 
@@ -44,15 +47,19 @@ def serving(session: Session, listener: socket.socket) -> Iterator[str]:
     """Serve on a thread of its own, and yield the page's address."""
     token, loop = secrets.token_hex(16), asyncio.new_event_loop()
     runner = web.AppRunner(_application(session, token), access_log=None, shutdown_timeout=2)
-    loop.run_until_complete(runner.setup())
-    loop.run_until_complete(web.SockSite(runner, listener).start())
     thread = threading.Thread(target=loop.run_forever, daemon=True)
     thread.start()
+
+    def run(work: Coroutine[Any, Any, None]) -> None:
+        asyncio.run_coroutine_threadsafe(work, loop).result()
+
     try:
+        run(runner.setup())
+        run(web.SockSite(runner, listener).start())
         yield f"http://127.0.0.1:{listener.getsockname()[1]}/{token}/"
     finally:
-        for ending in (runner.cleanup, loop.shutdown_default_executor):
-            asyncio.run_coroutine_threadsafe(ending(), loop).result()
+        run(runner.cleanup())
+        run(loop.shutdown_default_executor())
         loop.call_soon_threadsafe(loop.stop)
         thread.join()
         loop.close()
@@ -64,6 +71,8 @@ def _application(session: Session, token: str) -> web.Application:
             try:
                 asked = await request.read() if request.method == "POST" else request.query
                 result = await asyncio.to_thread(answer, session, asked)
+            except FieldError as error:
+                return web.json_response({"error": str(error), "field": error.field}, status=400)
             except (InputError, OSError) as error:
                 return web.json_response({"error": str(error)}, status=400)
             return result if isinstance(result, web.Response) else web.json_response(result)
@@ -87,11 +96,12 @@ def _application(session: Session, token: str) -> web.Application:
         "picture": _picture,
         "sound": _sound,
         "labels": _labels,
+        "frame": _frame,
     }
     application.add_routes(
         [
             *(web.get(f"/{token}/api/{name}", threaded(answer)) for name, answer in reads.items()),
-            web.post(f"/{token}/api/do", threaded(_do)),
+            web.post(f"/{token}/api/do", threaded(run_command)),
             web.get(f"/{token}", add_slash),
             web.get(f"/{token}/", page),
             web.get(f"/{token}/{{name}}", page),
@@ -100,44 +110,16 @@ def _application(session: Session, token: str) -> web.Application:
     return application
 
 
-def _do(session: Session, body: bytes) -> dict[str, Any]:
-    """Run one command. The answer may name a gap to select."""
-    document = session.document
-    try:
-        command = json.loads(body)
-    except (ValueError, RecursionError):
-        command = None
-    match command:
-        case {"do": "put", "start": start, "stop": stop}:
-            rest = command.get("channel"), command.get("label", ""), command.get("band")
-            return {
-                "gap": document.put(document.project.recording.spot(start, stop, *rest), command.get("id"))
-            }
-        case {"do": "undo" | "redo" as way}:
-            return {"gap": document.step(back=way == "undo")}
-        case {"do": "save", "replace": bool(replace)}:
-            return {"started": session.save(replace)}
-        case {"do": "delete", "id": gap}:
-            document.delete(gap)
-        case {"do": "keep", "id": gap, "take": take}:
-            document.keep(gap, take)
-        case {"do": "repair", "id": gap, "method": str(method)}:
-            session.repair(gap, method)
-        case {"do": "detect", "find": str(find)}:
-            session.detect(find or None)
-        case {"do": "cancel"}:
-            session.cancel()
-        case _:
-            raise InputError("the editor has no such command; reload the page")
-    return {}
-
-
 def _recording(session: Session, query: Query) -> dict[str, Any]:
     return describe_recording(session)
 
 
 def _state(session: Session, query: Query) -> dict[str, Any]:
     return describe_state(session, _number(query, "revision"), _number(query, "said"))
+
+
+def _frame(session: Session, query: Query) -> dict[str, Any]:
+    return {"frame": frame_of("clock", query.get("time", ""), session.document.project.recording)}
 
 
 def _labels(session: Session, query: Query) -> web.Response:

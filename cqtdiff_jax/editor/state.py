@@ -3,10 +3,10 @@
 from typing import Any
 
 from cqtdiff_jax.damage.gaps import MAX_GAP_SECONDS
-from cqtdiff_jax.damage.kinds import FINDABLE
+from cqtdiff_jax.damage.kinds import FINDABLE, MAX_SENSITIVITY
 from cqtdiff_jax.editor.session import Session
 from cqtdiff_jax.editor.spectrogram import LOWEST_HZ, STEPS_A_DB
-from cqtdiff_jax.files.projects.project import Donor, Group
+from cqtdiff_jax.files.projects.project import Donor
 
 
 def describe_recording(session: Session) -> dict[str, Any]:
@@ -25,6 +25,8 @@ def describe_recording(session: Session) -> dict[str, Any]:
         "method": session.repairer.method,
         "findable": list(FINDABLE),
         "find": ",".join(session.find),
+        "sensitivity": session.repairer.sensitivity,
+        "mostSensitivity": MAX_SENSITIVITY,
         "longestGap": MAX_GAP_SECONDS * recording.sample_rate,
         "lowestHz": LOWEST_HZ,
         "stepsADb": STEPS_A_DB,
@@ -33,7 +35,7 @@ def describe_recording(session: Session) -> dict[str, Any]:
 
 def describe_state(session: Session, revision: int, said: int) -> dict[str, Any]:
     """The work under way, the messages after the first `said`, and the gaps unless they are at `revision`."""
-    session.restore()  # An edit may have brought back a gap with old takes.
+    session.restore_unseen()  # An edit may have brought back a gap with old takes.
     # Errands come first: one that has ended by now has left its result in what follows.
     errands = session.errands()
     state: dict[str, Any] = {
@@ -42,33 +44,39 @@ def describe_state(session: Session, revision: int, said: int) -> dict[str, Any]
     }
     document = session.document
     with document.lock:
+        # These change with no edit, when a repair begins or ends or another program takes the output away.
+        state["canUndo"], state["canRedo"] = document.can_step(back=True), document.can_step(back=False)
+        state["saved"] = session.output.is_current()
         if revision != document.revision:
             state["project"] = {
                 "revision": document.revision,
-                "gaps": [gap for group in document.takes for gap in _gaps(session, group)],
-                "canUndo": bool(document.past),
-                "canRedo": bool(document.future),
-                "saved": session.output.is_current(),
+                "gaps": [_gap(session, number) for number in document.takes],
+                **{name: state[name] for name in ("canUndo", "canRedo", "saved")},
             }
     return state
 
 
-def _gaps(session: Session, group: Group) -> list[dict[str, Any]]:
-    project, numbers = session.document.project, session.document.takes[group]
-    takes = [_take(session, group, number) for number in numbers]
-    shared = {"takes": takes, "keep": project.choice(group, numbers), "linked": len(group) - 1}
-    return [{"id": number, **project.spots[number]._asdict(), **shared} for number in group]
+def _gap(session: Session, number: int) -> dict[str, Any]:
+    document = session.document
+    return {
+        "id": number,
+        **document.project.spots[number]._asdict(),
+        "takes": [_take(session, number, take) for take in document.takes[number]],
+        "keep": document.project.gaps[number],
+        "linked": len(document.group_of(number)) - 1,
+    }
 
 
-def _take(session: Session, group: Group, number: int) -> dict[str, Any]:
+def _take(session: Session, gap: int, number: int) -> dict[str, Any]:
     repair = session.document.project.repairs[number]
     return {
         "id": number,
         "method": repair.settings["method"],
-        "ready": session.repairs.shelf.get(repair) is not None,
-        "stale": session.document.is_stale(group, repair),
+        "ready": session.repairs.is_ready(number),
+        "remade": repair.remade,
+        "stale": session.document.is_stale(session.document.group_of(gap), repair),
         "warnings": repair.warnings[:3],
-        "donors": [_donor(session, donor) for donor in repair.donors if donor.spot == group[0]],
+        "donors": [_donor(session, donor) for donor in repair.donors if donor.spot == gap],
     }
 
 

@@ -6,7 +6,7 @@ import time
 import traceback
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from cqtdiff_jax.errors import InputError
 
@@ -20,6 +20,25 @@ class Errand:
     """The gaps that wait for it."""
     share: float = 0.0
     cancelled: bool = False
+    ended: bool = False
+    _is_final: bool = False
+    _lock: threading.Lock = field(default_factory=threading.Lock)
+
+    @property
+    def is_live(self) -> bool:
+        return not (self.cancelled or self.ended)
+
+    def cancel(self) -> bool:
+        """Returns whether this was in time."""
+        with self._lock:
+            self.cancelled |= not (self._is_final or self.ended)
+            return self.cancelled
+
+    def make_final(self) -> None:
+        """The work calls this before a step that cannot be taken back. No cancelling comes between."""
+        with self._lock:
+            self.reach(1)
+            self._is_final = True
 
     def reach(self, share: float) -> None:
         """The work calls this as it goes, and is stopped by it."""
@@ -51,9 +70,9 @@ class Worker:
             tick()
             time.sleep(_TICK_SECONDS)
 
-    def cancel(self) -> None:
-        for errand in self.errands():
-            errand.cancelled = True
+    def cancel(self) -> list[Errand]:
+        """Returns those that it stopped. The last goes first, so that none starts meanwhile."""
+        return [errand for errand in self.errands()[::-1] if errand.cancel()][::-1]
 
     def close(self) -> None:
         self.cancel()
@@ -66,10 +85,12 @@ class Worker:
         except CancelledError:
             pass
         except (InputError, OSError) as error:
-            self._complain(f"{errand.label} failed: {error}")
+            if not errand.cancelled:
+                self._complain(f"{errand.label} failed: {error}")
         except Exception as error:
             traceback.print_exc()
             self._complain(f"{errand.label} failed: unexpected {error!r}")
         finally:
+            errand.ended = True
             with self._lock:
                 self._errands.remove(errand)

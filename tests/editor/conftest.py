@@ -1,4 +1,5 @@
 import contextlib
+import threading
 import time
 
 import numpy as np
@@ -6,16 +7,8 @@ import pytest
 import soundfile
 
 from cqtdiff_jax.editor.session import Session, Setup
+from cqtdiff_jax.inference.classical import ClassicalSolver
 from cqtdiff_jax.repair import Repairer
-
-
-@pytest.fixture(autouse=True)
-def own_takes(tmp_path, monkeypatch):
-    """The folder of cached takes, which no other test shares."""
-    folder = tmp_path / "takes"
-    folder.mkdir()
-    monkeypatch.setattr("cqtdiff_jax.editor.shelf.writable_cache", lambda name: folder)
-    return folder
 
 
 @pytest.fixture
@@ -41,10 +34,46 @@ def edit(take):
     """with edit(**setup) as session: `take` is open and has been read. `session.wait()` is `wait`."""
 
     @contextlib.contextmanager
-    def open_session(path=take, repairer=None, **setup):
+    def open_session(path=take, repairer=None, waits=True, **setup):
         with Session(Setup(path, **setup), repairer or Repairer(method="lpc")) as session:
             session.wait = lambda: wait(session)
-            session.wait()
+            if waits:
+                session.wait()
             yield session
 
     return open_session
+
+
+class Gate:
+    """Holds up slow work at a known point. It lets `passes` calls through, and stops only the next."""
+
+    def __init__(self, passes):
+        self._reached, self._opened, self._passes = threading.Event(), threading.Event(), passes
+
+    def pass_through(self):
+        self._passes -= 1
+        if self._passes == -1:
+            self._reached.set()
+            assert self._opened.wait(300)
+
+    def wait(self):
+        assert self._reached.wait(300)
+
+    def open(self):
+        self._opened.set()
+
+
+@pytest.fixture
+def gate(monkeypatch):
+    """with gate(owner, name) as held: a call of that, by default a fill, waits for the block's end."""
+
+    @contextlib.contextmanager
+    def close(owner=ClassicalSolver, name="solve", passes=0):
+        held, real = Gate(passes), getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *arguments: held.pass_through() or real(*arguments))
+        try:
+            yield held
+        finally:
+            held.open()
+
+    return close

@@ -82,6 +82,10 @@ def test_a_bad_request_gets_a_reason_and_changes_nothing(served):
         {"do": "keep", "id": 0, "take": 0},
         {"do": "repair", "id": 0, "method": "magic"},
         {"do": "detect", "find": "ghosts"},
+        {"do": "detect", "find": "clicks", "sensitivity": 11},
+        {"do": "type", "id": 0, "texts": {"start": 1}},
+        {"do": "type", "id": 9, "texts": {}},
+        {"do": "restore", "id": None},
     ):
         response = ask("/{token}/api/do", json.dumps(command))
         assert response.status == 400 and json.loads(response.text)["error"], command

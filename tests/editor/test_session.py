@@ -1,7 +1,6 @@
 """Editing without a page: takes, choices, saving, and the replay of the project."""
 
 import shutil
-import threading
 
 import av
 import numpy as np
@@ -12,10 +11,10 @@ from cqtdiff_jax.audio import open_audio
 from cqtdiff_jax.cli.main import main
 from cqtdiff_jax.damage.gaps import Gap
 from cqtdiff_jax.damage.lists.reading import read_gap_list
+from cqtdiff_jax.editor.fields import retyped
 from cqtdiff_jax.editor.state import describe_state
 from cqtdiff_jax.errors import InputError
-from cqtdiff_jax.files.projects.project import Spot
-from cqtdiff_jax.inference.classical import ClassicalSolver
+from cqtdiff_jax.files.projects.project import Identity, Spot
 from cqtdiff_jax.repair import Repairer
 
 
@@ -83,24 +82,44 @@ def test_a_replay_is_exact_though_the_gaps_changed_between_takes(edit, take, noi
     assert "warning" not in capsys.readouterr().err
 
 
-def test_a_replay_warns_of_a_take_that_comes_out_differently(edit, take, noise_model, capsys):
+def test_a_replay_needs_no_model_and_warns_of_a_take_that_it_must_make_again(edit, take, noise_model, capsys):
     model = noise_model()
-    with edit(repairer=Repairer()) as session:
+    with edit(repairer=Repairer(variant=str(take.with_name("mine.py")))) as session:
         repair(session, 0, "diffusion")
-    model.gain = 0.9
-    assert main(["inpaint", str(take), "--project", str(session.document.path), "-o", f"{take}.wav"]) == 0
-    assert "the take at 1.500 s is not the one that was chosen" in capsys.readouterr().err
+        save(session)
+    model.gain, calls = 0.9, len(model.calls)
+    assert_replays(session)
+    assert len(model.calls) == calls and "warning" not in capsys.readouterr().err
+
+    (samples,) = session.repairs.shelf.folder.iterdir()
+    samples.write_bytes(samples.read_bytes()[:-1] + b"\0")
+    replay = ["inpaint", str(take), "--project", str(session.document.path), "-o", f"{take}.wav"]
+    assert main(replay) == 1 and "--variant mine.py; pass that again" in capsys.readouterr().err
+    assert main([*replay, "--variant", "mine.py"]) == 0
+    assert "1.500 s had lost its samples and was made again; it is not the one" in capsys.readouterr().err
 
 
-def test_gaps_that_overlap_share_their_takes(edit):
+def test_gaps_that_overlap_keep_their_own_takes_and_fade_into_each_other(edit):
     with edit() as session:
+        document = session.document
         repair(session, 0)
-        other = session.document.put(Spot(12_300, 12_600, channel=1))
-        assert [gap["keep"] for gap in gaps_of(session)] == [None, None, None]
+        first = session.sound(12_000, 12_400, None)
+        other = document.put(Spot(12_300, 12_600, channel=1))
+        assert [(gap["keep"], gap["linked"]) for gap in gaps_of(session)] == [(0, 1), (None, 1), (None, 0)]
         repair(session, other)
-        assert [(gap["keep"], gap["linked"]) for gap in gaps_of(session)] == [(1, 1), (1, 1), (None, 0)]
-        session.document.keep(0, "original")
-        assert session.document.kept == {}
+        assert document.kept == {0: 0, other: 1}
+        heard, joint = session.sound(12_000, 12_600, None), session.sound(12_000, 12_600, (0, 1))
+        np.testing.assert_array_equal(heard[0, :400], first[0])
+        np.testing.assert_array_equal(heard[1, :300], first[1, :300])
+        np.testing.assert_array_equal(heard[1, 340:], joint[1, 340:])
+        share = (heard[1, 300:340] - first[1, 300:340]) / (joint[1, 300:340] - first[1, 300:340])
+        np.testing.assert_allclose(share, np.sin(np.pi / 2 * np.arange(1, 41) / 41) ** 2, atol=0.02)
+        np.testing.assert_allclose(save(session)[12_000:12_600].T, heard, atol=2**-15)
+        assert_replays(session)
+
+        document.keep(0, 1)
+        document.keep(0, "original")  # They had the same take, so they go together.
+        assert document.kept == {}
 
 
 def test_undo_brings_a_moved_gap_back_with_its_takes(edit):
@@ -108,8 +127,8 @@ def test_undo_brings_a_moved_gap_back_with_its_takes(edit):
         repair(session, 0)
         moved = session.document.put(Spot(11_990, 12_400), replacing=0)
         assert session.document.kept == {}
-        assert session.document.step(back=True) == 0 and session.document.kept == {0: 0}
-        assert session.document.step(back=False) == moved and session.document.kept == {}
+        assert session.document.step(back=True) == [0, moved] and session.document.kept == {0: 0}
+        assert session.document.step(back=False) == [moved, 0] and session.document.kept == {}
 
 
 def test_undo_takes_back_a_repair_of_all_in_one_step_and_never_the_first_detection(edit):
@@ -127,6 +146,21 @@ def test_undo_takes_back_a_repair_of_all_in_one_step_and_never_the_first_detecti
         assert set(document.kept) == {0, 1, added}
 
 
+def test_a_repair_is_undone_in_the_order_of_asking_and_spares_choices_made_meanwhile(edit, gate):
+    with edit() as session:
+        document = session.document
+        with gate() as held:
+            session.repair(None, "lpc")
+            held.wait()
+            document.keep(1, "original")
+        session.wait()
+        assert document.project.gaps == {0: 0, 1: "original"}
+        document.step(back=True)
+        assert document.project.gaps == {0: 0, 1: 1}
+        document.step(back=True)
+        assert document.project.gaps == {0: None, 1: None} and not document.can_step(back=True)
+
+
 def test_the_same_samples_are_not_a_second_take(edit):
     with edit() as session:
         repair(session, 0)
@@ -134,8 +168,8 @@ def test_the_same_samples_are_not_a_second_take(edit):
         assert len(gaps_of(session)[0]["takes"]) == 1
 
 
-@pytest.mark.parametrize("cache_lost", [False, True])
-def test_the_same_command_brings_everything_back(edit, noise_model, own_takes, cache_lost):
+@pytest.mark.parametrize("lost", [False, True])
+def test_the_same_command_brings_everything_back(edit, noise_model, lost):
     model, listed = noise_model(), [Gap(1.5, 1.55), Gap(4, 4.1), Gap(5, 5.1)]
     with edit(repairer=Repairer(), gaps=listed) as session:
         for _ in range(2):
@@ -143,34 +177,38 @@ def test_the_same_command_brings_everything_back(edit, noise_model, own_takes, c
         session.document.keep(0, 1)
         session.document.delete(2)
         before = gaps_of(session), session.sound(0, 48_000, None)
-    if cache_lost:
-        shutil.rmtree(own_takes)
-        own_takes.mkdir()
+    if lost:
+        shutil.rmtree(session.repairs.shelf.folder)
+        for take in before[0][0]["takes"]:
+            take["remade"] = "alike"
     model.calls.clear()
     with edit(repairer=Repairer(), gaps=listed) as session:
-        assert gaps_of(session) == before[0] and not session.messages
+        assert gaps_of(session) == before[0] and len(session.messages) == 2 * lost
         np.testing.assert_array_equal(session.sound(0, 48_000, None), before[1])
-    assert bool(model.calls) == cache_lost
+    assert bool(model.calls) == lost
 
 
-def test_cancelling_drops_the_take_and_edits_go_on_meanwhile(edit, monkeypatch):
-    started, go_on, solve = threading.Event(), threading.Event(), ClassicalSolver.solve
-
-    def slow(*arguments):
-        started.set()
-        assert go_on.wait(60)
-        return solve(*arguments)
-
-    monkeypatch.setattr(ClassicalSolver, "solve", slow)
+def test_cancelling_drops_the_take_and_edits_go_on_meanwhile(edit, gate):
     with edit() as session:
-        session.repair(None, "lpc")
-        assert started.wait(60)
-        added = session.document.put(Spot(100, 200))
-        session.cancel()
-        assert not session.errands()
-        go_on.set()
+        with gate() as held:
+            session.repair(None, "lpc")
+            held.wait()
+            added = session.document.put(Spot(100, 200))
+            session.cancel()
+            assert not session.errands()
         repair(session, added)
         assert session.document.kept == {added: 0}
+        session.document.step(back=True)
+        assert session.document.step(back=True) == [added] and not session.document.can_step(back=True)
+
+
+def test_a_save_that_has_named_its_file_is_not_called_cancelled(edit, gate):
+    with edit() as session:
+        with gate(session.document, "changing") as held:
+            session.save(replace=False)
+            held.wait()
+            session.cancel()
+        assert session.wait().startswith("Saved") and "Cancelled" not in str(session.messages)
 
 
 def test_save_replaces_only_its_own_output(edit, take):
@@ -197,6 +235,7 @@ def test_save_replaces_only_its_own_output(edit, take):
         ({"output": "take.wav.cqtdiff.json"}, "is an input"),
         ({"output": "take.txt"}, "cannot tell a format"),
         ({"project": "take.wav"}, "is not a project"),
+        ({"project": "."}, "is a folder"),
         ({"gaps": [Gap(7, 8)]}, "outside the recording"),
     ],
 )
@@ -206,13 +245,41 @@ def test_a_bad_setup_is_refused_at_once(edit, take, setup, message):
         pass
 
 
-def test_a_second_editor_does_not_overwrite_the_first_ones_work(edit):
-    with edit() as first, edit() as second:
-        first.document.delete(0)
-        with pytest.raises(InputError, match="another program or editor"):
-            second.document.delete(1)
+def test_a_project_that_another_program_has_changed_is_not_overwritten(edit):
     with edit() as session:
-        assert list(session.document.project.gaps) == [1]
+        session.document.path.write_text(theirs := session.document.path.read_text() + "\n")
+        with pytest.raises(InputError, match="another program or editor"):
+            session.document.put(Spot(100, 200), replacing=0)
+        assert list(session.document.project.gaps) == [0, 1] and len(session.document.project.spots) == 2
+        assert session.document.path.read_text() == theirs and not session.document.can_step(back=True)
+
+
+@pytest.mark.parametrize(
+    ("texts", "wanted"),
+    [
+        ({"start": "0.5"}, Spot(4000, 16_000)),
+        ({"start": "2"}, Spot(16_000, 20_000)),
+        ({"start": "5.9"}, Spot(47_200, 48_000)),
+        ({"start": "0:03,5", "stop": "44,100 samples"}, Spot(28_000, 44_100)),
+        ({"stop": "2250 ms"}, Spot(12_000, 18_000)),
+        ({"low": "2.5k"}, Spot(12_000, 16_000, band=(2500.0, 4000.0))),
+        ({"low": "", "high": "1,5 kHz"}, Spot(12_000, 16_000, band=(0.0, 1500.0))),
+        ({"start": "1,500 ms"}, "could mean 1500 or 1.5"),
+        ({"high": "1,500"}, "could mean 1500 or 1.5"),
+        ({"stop": "1"}, "must end after it starts"),
+        ({"start": "nan"}, "outside the recording"),
+        ({"stop": "1e400"}, "outside the recording"),
+        ({"start": ""}, "not a number"),
+        ({"low": "nan"}, "not a frequency"),
+    ],
+)
+def test_typed_texts(texts, wanted):
+    arguments = Spot(12_000, 16_000), texts, Identity(8000, 2, 48_000)
+    if isinstance(wanted, Spot):
+        assert retyped(*arguments) == wanted
+    else:
+        with pytest.raises(InputError, match=wanted):
+            retyped(*arguments)
 
 
 def test_nan_is_shown_as_silence_and_may_be_left(edit, tmp_path, music):
@@ -254,7 +321,8 @@ def test_a_video_keeps_its_picture_and_its_other_track(edit, take):
         with av.open(path) as container:
             return [bytes(packet) for packet in container.demux(container.streams[stream])]
 
-    with edit(film, track=1) as session:
+    with edit(film, track=1, gaps=[Gap(1, 1.1, None, "track 1"), Gap(1.5, 1.55)]) as session:
+        assert session.labels() == "1.500000\t1.550000\ttrack 2\n"
         assert "audio track 2 of 2" in session.messages[0]["text"]
         repair(session, None)
         assert session.save(replace=False) and session.wait().startswith("Saved")

@@ -11,7 +11,10 @@ export class Unreachable extends Error {
 async function request(path, options) {
   const response = await fetch(`api/${path}`, options).catch(() => null);
   if (!response || response.status === 403) throw new Unreachable();
-  if (response.status === 400) throw new Error((await response.json()).error);
+  if (response.status === 400) {
+    const { error, field } = await response.json();
+    throw Object.assign(new Error(error), { field });
+  }
   if (!response.ok) throw new Error("The editor failed at that. Its terminal says why.");
   return response;
 }

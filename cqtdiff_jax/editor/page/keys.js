@@ -2,7 +2,8 @@
 
 import { ACTIONS } from "./actions.js";
 import { byId, element } from "./dom.js";
-import { inTurn, subscribe } from "./store.js";
+import { refusedField } from "./fields.js";
+import { inTurn, state, subscribe } from "./store.js";
 
 const NAMES = { " ": "Space", ArrowUp: "↑", ArrowDown: "↓", ArrowLeft: "←", ArrowRight: "→" };
 const REPEATING = /[↑↓←→+=-]|Page/;
@@ -37,19 +38,22 @@ export function startKeys() {
 }
 
 function perform(action, key) {
+  state.followsNewTake = action.follows ?? state.followsNewTake;
   // Browsers let sound start only within the event of a key or a click.
-  if (action === ACTIONS.play) action.run();
-  else inTurn(() => applies(action) && action.run(key));
+  if (action === ACTIONS.play) return action.run();
+  // A key that was pressed while a text was being refused was meant for its field.
+  inTurn(() => (refusedField() ? refusedField().focus() : applies(action) && action.run(key)));
 }
 
 function onKey(event) {
   const key = nameOf(event);
   const action = Object.values(ACTIONS).find(({ keys }) => keys.includes(key));
   const { target } = event;
+  if (target.matches("select") && key === "Escape") return byId("timeline").focus();
   const isNative =
     document.querySelector("dialog[open]") ||
     (target.matches("input") && key !== "Ctrl+S") ||
-    (target.matches("select") && /^(Space|Enter|Escape|Home|End|[↑↓←→])$/.test(key)) ||
+    (target.matches("select") && !key.startsWith("Ctrl+")) ||
     (target.matches("button") && /^(Space|Enter)$/.test(key));
   if (!action || isNative) return;
   event.preventDefault();

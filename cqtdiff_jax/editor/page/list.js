@@ -1,8 +1,8 @@
 // The list of gaps. Only the rows in view exist, as there may be thousands of clicks.
 
-import { select } from "./actions.js";
 import { byId, element, setText } from "./dom.js";
-import { inTurn, recording, state, statusOf, subscribe } from "./store.js";
+import { visit } from "./selection.js";
+import { gapNow, inTurn, problemsOf, recording, state, statusOf, subscribe } from "./store.js";
 import { formatHertz, formatLength, formatTime } from "./times.js";
 
 const ROW = 46;
@@ -14,12 +14,12 @@ let lastSelected = null;
 export function startList() {
   subscribe(render);
   list.addEventListener("scroll", render);
-  new ResizeObserver(render).observe(list);
+  new ResizeObserver(() => requestAnimationFrame(render)).observe(list);
   // Not on a click, as a repair under way may replace the row before the button is up again.
   list.addEventListener("pointerdown", (event) => {
     const row = event.target.closest(".row");
     const gap = row && state.project.gaps[row.ariaPosInSet - 1];
-    if (gap) inTurn(() => select(gap));
+    if (gap) inTurn(() => gapNow(gap.id) && visit(gapNow(gap.id)));
   });
 }
 
@@ -34,7 +34,7 @@ function render() {
     state.selected,
     list.scrollTop,
     list.clientHeight,
-    state.errands.map((each) => each.label),
+    state.errands.map((each) => [each.label, each.gaps[0]]),
   ]);
   if (key === shown) return;
   shown = key;
@@ -59,7 +59,7 @@ function render() {
 
   const repaired = gaps.filter((gap) => statusOf(gap) === "done").length;
   setText(byId("tally"), gaps.length ? `${repaired} of ${gaps.length} repaired` : "");
-  byId("no-gaps").hidden = gaps.length > 0;
+  byId("no-gaps").hidden = gaps.length > 0 || revision === 0;
   const detecting = state.errands.some((errand) => errand.label === "Detecting");
   setText(
     byId("no-gaps"),
@@ -69,10 +69,11 @@ function render() {
 
 function rowOf(gap, index, isWaiting) {
   const take = gap.takes.findIndex((each) => each.id === gap.keep);
-  const flag = gap.takes[take]?.stale || gap.takes[take]?.warnings.length ? "⚠ " : "";
+  const flag = take >= 0 && problemsOf(gap.takes[take]).length ? "⚠ " : "";
   const texts = {
     open: isWaiting ? "Repairing…" : "Not repaired",
     left: "Left as it was",
+    lost: isWaiting ? "Restoring…" : `⚠ Take ${take + 1} is lost`,
     done: `${flag}Take ${take + 1}${gap.takes.length > 1 ? ` of ${gap.takes.length}` : ""}`,
   };
   const kind = [

@@ -1,21 +1,38 @@
 // Starts the page, and keeps its header, toolbar and footer up to date.
 
-import { ACTIONS, goTo } from "./actions.js";
+import { ACTIONS } from "./actions.js";
+import { get } from "./api.js";
 import { byId, fillSelect, setText } from "./dom.js";
-import { listenTo, startInspector } from "./inspector.js";
+import { Fields } from "./fields.js";
+import { startInspector } from "./inspector.js";
 import { startKeys } from "./keys.js";
 import { channelName, startList } from "./list.js";
 import { position } from "./player.js";
 import { startPointer } from "./pointer.js";
-import { heardTake, inTurn, recording, refresh, selectedGap, state, subscribe, update } from "./store.js";
+import { goTo } from "./selection.js";
+import {
+  heardTake,
+  inTurn,
+  load,
+  recording,
+  refresh,
+  selectedGap,
+  state,
+  subscribe,
+  update,
+} from "./store.js";
 import { startTimeline } from "./timeline.js";
-import { formatTime, parseTime } from "./times.js";
+import { formatTime } from "./times.js";
 import { MOST_LANES } from "./view.js";
 
 const CLOCK_MS = 80;
 const PATIENCE_MS = 3000;
 const REMEMBERED = ["start", "stop", "cursor", "selected", "channel", "looping", "said"];
-const outputName = recording.output.split(/[\\/]/).at(-1);
+const clock = new Fields(["clock"], async (_, { clock: time }) => {
+  const { frame } = await (await get("frame", { time })).json();
+  state.message = null;
+  goTo(frame);
+});
 let lastProgress = 0;
 
 function describeRecording() {
@@ -38,6 +55,13 @@ function describeRecording() {
     [...finds].map((find) => [find, nameOf(find)]),
   );
   byId("find").value = recording.find;
+  byId("find").addEventListener("change", () => update({}));
+  const levels = new Set([...Array(recording.mostSensitivity + 1).keys(), recording.sensitivity]);
+  fillSelect(
+    byId("sensitivity"),
+    [...levels].sort((one, other) => one - other).map((level) => [level, level]),
+  );
+  byId("sensitivity").value = recording.sensitivity;
 
   const each = [...Array(channels).keys()].map((channel) => [channel, channelName(channel)]);
   fillSelect(byId("lanes"), channels > MOST_LANES ? each : [["", "all channels"], ...each]);
@@ -49,11 +73,13 @@ function describeRecording() {
 }
 
 function render() {
-  setText(byId("saved"), state.project.saved ? `Saved as ${outputName}` : `Not yet saved as ${outputName}`);
+  const outputName = recording.output.split(/[\\/]/).at(-1);
+  byId("sensitivity-bar").hidden = !byId("find").value.includes("clicks");
+  setText(byId("saved"), state.saved ? `Saved as ${outputName}` : `Not yet saved as ${outputName}`);
   setText(byId("play"), state.playing ? "Stop" : "Play");
   document.querySelector("[data-do=loop]").ariaPressed = String(state.looping);
   document.querySelector("[data-do=repairAll]").title =
-    `Repair all gaps that have no take, with ${byId("method").value} (Shift+R)`;
+    `Repair all gaps that are not repaired, with ${byId("method").value} (Shift+R)`;
   byId("lanes").value = state.channel ?? "";
   const { kind, text } = state.message ?? { kind: "hint", text: hint() };
   setText(byId("message"), text);
@@ -79,6 +105,9 @@ function render() {
 function hint() {
   const gap = selectedGap();
   if (!gap) return "Space plays. The wheel zooms, and ? lists the keys.";
+  if (state.strayed) return "Space plays from the cursor. [ and ] start and end the selected gap there.";
+  if (gap.keep === null && gap.takes.length && heardTake(gap) === "original")
+    return "This gap is not repaired. Press 1 to hear its first take, and then Enter to keep that.";
   if (!gap.takes.length)
     return "Space plays around the gap, and R repairs it. Drag its edges if they miss any damage.";
   const [heard, kept] = [heardTake(gap), gap.keep].map(
@@ -91,8 +120,9 @@ function hint() {
 }
 
 function renderClock() {
-  if (document.activeElement !== byId("clock"))
-    byId("clock").value = formatTime(position() / recording.rate, 3);
+  // While it plays, the text would run away under a caret.
+  if (!state.playing || document.activeElement !== byId("clock"))
+    clock.show({ clock: formatTime(position() / recording.rate, 3) });
 }
 
 // A reload keeps the view. The key holds the token, so no other recording inherits it.
@@ -103,11 +133,15 @@ function rememberView() {
   );
 }
 
-describeRecording();
-rememberView();
-subscribe(render);
-for (const start of [startKeys, startPointer, startList, startInspector, startTimeline]) start();
-listenTo(byId("clock"), (text) => goTo(parseTime(text, recording.rate)));
-setInterval(() => state.playing && renderClock(), CLOCK_MS);
-byId("timeline").focus({ focusVisible: false });
-inTurn(refresh);
+function start() {
+  describeRecording();
+  rememberView();
+  subscribe(render);
+  for (const startPart of [startKeys, startPointer, startList, startInspector, startTimeline]) startPart();
+  setInterval(() => state.playing && renderClock(), CLOCK_MS);
+  byId("timeline").focus({ focusVisible: false });
+  inTurn(refresh);
+}
+
+// No module may await at its top level: Safari can fail when several import such a one (WebKit bug 242740).
+load().then(start, (error) => setText(byId("name"), error.message));

@@ -14,24 +14,26 @@ const FADE_SECONDS = 0.008;
 const KEPT_PIECES = 32;
 const TICK_MS = 100;
 
-const { rate } = recording;
 const pieces = new Map();
 let context;
 let run = null;
 let voice = null;
 let audible = null;
 
-export function loopSpan() {
-  const gap = state.looping && selectedGap();
-  if (!gap) return null;
-  const around = AROUND_SECONDS * rate;
+export function spanAround(gap) {
+  const around = AROUND_SECONDS * recording.rate;
   return { start: Math.max(gap.start - around, 0), stop: Math.min(gap.stop + around, recording.frames) };
+}
+
+export function loopSpan() {
+  const gap = state.looping && !state.strayed && selectedGap();
+  return gap ? spanAround(gap) : null;
 }
 
 // The frame that is playing, or else the cursor.
 export function position() {
   if (!run || run.time === null) return run?.first ?? state.cursor;
-  return frameAfter(run, Math.max(Math.round((context.currentTime - run.time) * rate), 0));
+  return frameAfter(run, Math.max(Math.round((context.currentTime - run.time) * recording.rate), 0));
 }
 
 export function play(from = state.cursor) {
@@ -67,7 +69,7 @@ subscribe(() => {
 
 function audioContext() {
   try {
-    return new AudioContext({ sampleRate: rate });
+    return new AudioContext({ sampleRate: recording.rate });
   } catch {
     return new AudioContext();
   }
@@ -79,6 +81,7 @@ function frameAfter({ start, stop, first, loops }, played) {
 
 // Keeps a voice supplied until another takes over. The one before it plays on until this one is ready.
 async function feed(own, ownVoice) {
+  const { rate } = recording;
   let played = own.time === null ? 0 : Math.max(Math.round((context.currentTime - own.time) * rate), 0);
   while (voice === ownVoice) {
     const frame = frameAfter(own, played);
@@ -101,6 +104,11 @@ async function feed(own, ownVoice) {
       const source = new AudioBufferSourceNode(context, { buffer });
       source.connect(ownVoice.gain);
       source.start(when, when - begins);
+      // If the page has stalled just now, the piece would play late and out of step.
+      if (context.currentTime > when) {
+        source.stop();
+        continue;
+      }
     }
     played += first + buffer.length - frame;
   }
@@ -132,7 +140,7 @@ async function piece(start, stop, own, query) {
 // The ends of a loop are faded, so that its seam is not mistaken for damage.
 async function fetchPiece(query, [fadesIn, fadesOut]) {
   const samples = new Float32Array(await (await get("sound", query)).arrayBuffer());
-  const length = query.stop - query.start;
+  const [length, rate] = [query.stop - query.start, recording.rate];
   const buffer = new AudioBuffer({ length, numberOfChannels: samples.length / length, sampleRate: rate });
   const fade = Math.min(Math.round(FADE_SECONDS * rate), length);
   for (let channel = 0; channel < buffer.numberOfChannels; channel++) {

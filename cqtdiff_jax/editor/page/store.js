@@ -4,11 +4,16 @@ import { get, post, Unreachable } from "./api.js";
 
 const BUSY_POLL_MS = 100;
 const IDLE_POLL_MS = 1000;
+const MOST_MESSAGES = 3;
 
-export const recording = await (await get("recording")).json();
+// What never changes. `load` fills it in before anything else runs.
+export const recording = {};
 
 export const state = {
   project: { revision: 0, gaps: [] },
+  canUndo: false,
+  canRedo: false,
+  saved: false,
   errands: [],
   message: null,
   // How many of the server's messages have come.
@@ -16,9 +21,11 @@ export const state = {
   selected: null,
   // A take's id or "original", to hear in the selected gap. With null, it is what the gap keeps.
   heard: null,
+  // A take that was asked for is heard when it comes, unless the user has since picked another.
+  followsNewTake: false,
   // The span that is shown, and the cursor, in frames.
   start: 0,
-  stop: recording.frames,
+  stop: 0,
   cursor: 0,
   // The one channel that is shown and played, or null for all.
   channel: null,
@@ -27,13 +34,21 @@ export const state = {
   // The start of the donor that was last clicked.
   donor: null,
   looping: true,
+  // The cursor was put far from the selected gap, so playing goes on from there and does not loop.
+  strayed: false,
   playing: false,
 };
 
 const listeners = [];
+const successors = new Map();
 let queue = Promise.resolve();
 let timer;
 let lost = false;
+
+export async function load() {
+  Object.assign(recording, await (await get("recording")).json());
+  state.stop = recording.frames;
+}
 
 export function subscribe(listener) {
   listeners.push(listener);
@@ -45,7 +60,7 @@ export function update(changes) {
 }
 
 export function say(text, kind = "note") {
-  update({ message: { kind, text: text.charAt(0).toUpperCase() + text.slice(1) } });
+  update({ message: { kind, text: sentence(text) } });
 }
 
 export function complain(error) {
@@ -55,6 +70,21 @@ export function complain(error) {
 
 export function selectedGap() {
   return state.project.gaps.find((gap) => gap.id === state.selected);
+}
+
+// A gap gets another id with each change, and an edit that was begun before that must still find it.
+export function renumber(before, after) {
+  successors.delete(after);
+  if (before !== after) successors.set(before, after);
+}
+
+export function gapNow(id) {
+  const gap = state.project.gaps.find((each) => each.id === id);
+  return gap ?? (successors.has(id) ? gapNow(successors.get(id)) : undefined);
+}
+
+export function isWaiting(gap, label) {
+  return state.errands.some((errand) => (!label || errand.label === label) && errand.gaps.includes(gap.id));
 }
 
 export function heardTake(gap) {
@@ -72,7 +102,25 @@ export function hearing() {
 
 export function statusOf(gap) {
   if (gap.keep === null) return "open";
-  return gap.keep === "original" ? "left" : "done";
+  if (gap.keep === "original") return "left";
+  return gap.takes.find((take) => take.id === gap.keep).ready ? "done" : "lost";
+}
+
+export function problemsOf({ ready, remade, stale, warnings }) {
+  const again = {
+    alike: "It differs by rounding at most.",
+    different: "It came out differently, so listen to it.",
+  };
+  return [
+    !ready && "Its samples were lost, so you hear the original.",
+    remade && `Its samples were lost, and it was made again. ${again[remade]}`,
+    stale && "A gap near it or its donors has changed since.",
+    ...warnings.map((warning) => `${sentence(warning)}.`),
+  ].filter(Boolean);
+}
+
+function sentence(text) {
+  return text.charAt(0).toUpperCase() + text.slice(1);
 }
 
 // Work runs in order, so that each key acts on what the one before it left.
@@ -81,14 +129,14 @@ export function inTurn(work) {
   return queue;
 }
 
-// Call this within `inTurn`. If the server names a gap, that becomes the selection.
-export async function command(body) {
+// Call this within `inTurn`. `changesFor` gives the page's own changes, which show together with the server's.
+export async function command(body, changesFor = () => ({})) {
   const answer = await post(body).catch(async (error) => {
     await refresh();
     throw error;
   });
   state.message = null;
-  await refresh(Number.isInteger(answer.gap) ? { selected: answer.gap, heard: null } : {});
+  await refresh(changesFor(answer));
   return answer;
 }
 
@@ -97,18 +145,27 @@ export async function refresh(changes = {}) {
   try {
     const news = await (await get("state", { revision: state.project.revision, said: state.said })).json();
     state.said += news.messages.length;
-    const grave = news.messages.findLast((message) => message.kind !== "note");
-    const message = grave ?? news.messages.at(-1) ?? (lost ? null : state.message);
+    const message = gravest(news.messages) ?? (lost ? null : state.message);
     lost = false;
     const project = news.project ?? state.project;
-    update({ errands: news.errands, message, project, ...newTake(project), ...changes });
+    const { errands, canUndo, canRedo, saved } = news;
+    update({ errands, canUndo, canRedo, saved, message, project, ...newTake(project), ...changes });
   } finally {
     timer = setTimeout(() => inTurn(refresh), state.errands.length && !lost ? BUSY_POLL_MS : IDLE_POLL_MS);
   }
 }
 
-// A take of the selected gap is heard as soon as it arrives.
+// Of messages that come together, no note hides a warning, and no warning an error.
+function gravest(messages) {
+  const grave = messages.filter(({ kind }) => kind !== "note").slice(-MOST_MESSAGES);
+  if (!grave.length) return messages.at(-1);
+  const kind = grave.some((each) => each.kind === "error") ? "error" : "warning";
+  return { kind, text: [...new Set(grave.map(({ text }) => sentence(text)))].join(" ") };
+}
+
+// What is heard changes unasked only for a take that the user is waiting for.
 function newTake(project) {
-  const takes = project.gaps.find((gap) => gap.id === state.selected)?.takes ?? [];
-  return takes.length > (selectedGap()?.takes.length ?? Infinity) ? { heard: takes.at(-1).id } : {};
+  const [before, after] = [selectedGap(), project.gaps.find((gap) => gap.id === state.selected)];
+  const hasCome = before && after && after.takes.length > before.takes.length;
+  return hasCome && state.followsNewTake ? { heard: after.takes.at(-1).id } : {};
 }

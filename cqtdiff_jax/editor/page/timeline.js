@@ -10,6 +10,7 @@ import { framesAPixel, lanes, RULER, rectangleOf, show, span, xOf, yOf } from ".
 // The spectrogram is dark in both themes, so marks on it take the dark theme's colours.
 const ON_SPECTROGRAM = {
   open: "#ffd9a8",
+  lost: "#ffd9a8",
   done: "#5cf0b4",
   left: "#c4cad6",
   donor: "#e3c6ff",
@@ -30,8 +31,8 @@ let followed = false;
 
 export function startTimeline() {
   subscribe(() => {
-    const { start, stop, cursor, selected, draft, looping, playing, donor } = state;
-    const key = JSON.stringify([start, stop, cursor, selected, draft, looping, playing, donor, hearing()]);
+    const { start, stop, cursor, selected, draft, playing, donor } = state;
+    const key = JSON.stringify([start, stop, cursor, selected, draft, loopSpan(), playing, donor, hearing()]);
     if (key !== drawn) redraw();
     drawn = key;
   });

@@ -1,4 +1,4 @@
-// Times as people read and type them.
+// Times as people read them.
 
 export function formatTime(seconds, decimals) {
   const units = Math.round(seconds * 10 ** decimals);
@@ -18,23 +18,4 @@ export function formatLength(frames, rate) {
 
 export function formatHertz(hertz) {
   return hertz < 1000 ? `${Math.round(hertz)} Hz` : `${Number((hertz / 1000).toPrecision(3))} kHz`;
-}
-
-// Frames from "83.5", "1:23,5", "0:01:23.5", "250 ms" or "4410 samples".
-export function parseTime(text, rate) {
-  const match = /^(?:(?:(\d+):)?(\d+):)?(\d+\.?\d*|\.\d+) *(s|ms|samples?)?$/i.exec(
-    text.trim().replace(",", "."),
-  );
-  const unit = match?.[4]?.toLowerCase() ?? "s";
-  if (!match || (match[2] && unit !== "s")) {
-    throw new Error(`"${text}" is not a time. Type it as 83.5, 1:23.5, 250 ms or 4410 samples.`);
-  }
-  const value = 3600 * (match[1] ?? 0) + 60 * (match[2] ?? 0) + Number(match[3]);
-  return Math.round(value * ({ s: rate, ms: rate / 1000 }[unit] ?? 1));
-}
-
-export function parseHertz(text) {
-  const match = /^(\d+\.?\d*) *(k?)(?:hz)?$/i.exec(text.trim());
-  if (!match) throw new Error(`"${text}" is not a frequency. Type it as 440 or 2.5k.`);
-  return Number(match[1]) * (match[2] ? 1000 : 1);
 }

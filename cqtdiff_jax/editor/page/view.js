@@ -11,9 +11,8 @@ const WAVE_SHARE = 0.3;
 const CLOSE_SECONDS = 0.03;
 
 const canvas = byId("timeline");
-const nyquist = recording.rate / 2;
-const octaves = Math.log2(nyquist / recording.lowestHz);
 
+export const octaves = () => Math.log2(recording.rate / 2 / recording.lowestHz);
 export const clamp = (value, least, most) => Math.min(Math.max(value, least), most);
 export const span = () => state.stop - state.start;
 export const framesAPixel = () => span() / canvas.clientWidth;
@@ -31,14 +30,19 @@ export function lanes() {
   });
 }
 
+export function laneAt(y) {
+  return lanes().find((lane) => y < lane.bottom) ?? lanes().at(-1);
+}
+
 export function yOf(hertz, lane) {
-  const share = Math.log2(Math.max(hertz / recording.lowestHz, 1)) / octaves;
+  const share = Math.log2(Math.max(hertz / recording.lowestHz, 1)) / octaves();
   return lane.bottom - share * (lane.bottom - lane.middle);
 }
 
 export function hertzAt(y, lane) {
   const share = (lane.bottom - y) / (lane.bottom - lane.middle);
-  return share <= 0 ? 0 : Math.min(Math.round(recording.lowestHz * 2 ** (share * octaves)), nyquist);
+  const hertz = Math.round(recording.lowestHz * 2 ** (share * octaves()));
+  return share <= 0 ? 0 : Math.min(hertz, recording.rate / 2);
 }
 
 // A gap's rectangle in one lane, or null if it is in another channel.
@@ -66,12 +70,24 @@ export function centre(frame, frames = span()) {
 
 export function zoomTo(gap) {
   const length = gap.stop - gap.start;
+  showChannelOf(gap);
   centre((gap.start + gap.stop) / 2, Math.max(Math.min(40 * length, 2.5 * recording.rate), 3 * length, 200));
 }
 
 // Scrolls to a gap if it must, and zooms if the gap would be too small to see or too large to fit.
 export function reveal(gap) {
   const length = gap.stop - gap.start;
+  showChannelOf(gap);
   if (length < 6 * framesAPixel() || length > span()) zoomTo(gap);
   else if (gap.start < state.start || gap.stop > state.stop) centre((gap.start + gap.stop) / 2);
+}
+
+// Leaves the view alone if any of the gap is in it.
+export function bringIntoView(gap) {
+  showChannelOf(gap);
+  if (gap.stop <= state.start || gap.start >= state.stop) reveal(gap);
+}
+
+function showChannelOf({ channel }) {
+  if (channel !== null && state.channel !== null && channel !== state.channel) update({ channel });
 }

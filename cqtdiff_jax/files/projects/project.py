@@ -8,9 +8,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
-import numpy as np
-
-from cqtdiff_jax.audio import Recording
 from cqtdiff_jax.audio.sources import Source
 from cqtdiff_jax.damage.gaps import MAX_GAP_SECONDS, Gap
 from cqtdiff_jax.errors import InputError
@@ -18,13 +15,10 @@ from cqtdiff_jax.errors import InputError
 NEAR_SECONDS = 0.5
 """A gap this close to another changes its fill."""
 
-_PROBES, _PROBE_FRAMES = 4, 4096
-_PROBE_TOLERANCE = 1e-3  # Decoders of lossy files differ in their rounding.
-
 Choice = int | Literal["original"] | None
-"""A repair's number; or the gap as it was; or no decision yet, which keeps the first take."""
+"""What a gap keeps: a repair's number, or the gap as it was. None means that it is not yet repaired."""
 Group = tuple[int, ...]
-"""The numbers of spots that share samples. They are repaired and chosen together, so they have no seam."""
+"""The numbers of spots that share samples. They are filled together."""
 
 
 class Spot(NamedTuple):
@@ -58,20 +52,11 @@ class Identity(NamedTuple):
     sample_rate: int
     channels: int
     frames: int
-    levels: list[float]
     track: int = 0
-
-    @classmethod
-    def of(cls, source: Recording) -> "Identity":
-        starts = [source.frames * (2 * n + 1) // (2 * _PROBES) for n in range(_PROBES)]
-        probes = (source.read(start, start + _PROBE_FRAMES) for start in starts)
-        levels = [float(np.abs(np.nan_to_num(probe, posinf=0, neginf=0)).mean()) for probe in probes]
-        return cls(source.sample_rate, source.channels, source.frames, levels, source.track)
-
-    def matches(self, other: "Identity") -> bool:
-        if (*self[:3], self.track) != (*other[:3], other.track) or len(self.levels) != len(other.levels):
-            return False
-        return np.allclose(self.levels, other.levels, _PROBE_TOLERANCE, 1e-7)
+    digest: str = ""
+    """The SHA-256 of all samples. Version 1 has none."""
+    sketch: tuple[float, ...] = ()
+    """Sums that rounding hardly changes: of all samples of a lossy file, or version 1's four levels."""
 
     def spot(self, start: Any, stop: Any, channel: Any = None, label: Any = "", band: Any = None) -> Spot:
         """A spot of this recording, from values that a page or a file gave."""
@@ -114,9 +99,13 @@ class Repair:
     damaged: tuple[tuple[int, int], ...]
     """The spots that were gaps at the time, as ranges of their numbers with the end excluded."""
     sketch: tuple[float, ...] = ()
-    """A few sums over the fills, which tell whether a replay gave the same."""
+    """A few sums over the fills, which tell whether making them again gave the same."""
     warnings: tuple[str, ...] = ()
     donors: tuple[Donor, ...] = ()
+    samples: str = ""
+    """The digest that names the file of its samples. Version 1 has none."""
+    remade: Literal["alike", "different"] | None = None
+    """How its samples came out, if the first ones were lost and it was made again."""
 
 
 @dataclass
@@ -134,7 +123,7 @@ class Project:
         return start, start + spot.stop - spot.start
 
     def groups(self) -> list[Group]:
-        """All gaps, in order of time."""
+        """All gaps, in the order in which their groups begin."""
         groups: list[list[int]] = []
         reaching: list[list[int]] = []
         for number in sorted(self.gaps, key=lambda number: (*self.spots[number][:2], number)):
@@ -151,25 +140,24 @@ class Project:
             met[0].append(number)
         return [tuple(group) for group in groups if group]
 
-    def takes(self) -> dict[Group, list[int]]:
-        """For each group, the numbers of the repairs that filled all of it."""
-        filled: dict[int, set[int]] = {number: set() for number in self.gaps}
+    def takes(self) -> dict[int, list[int]]:
+        """For each gap, in order of time, the numbers of the repairs that filled it."""
+        in_order = sorted(self.gaps, key=lambda number: (*self.spots[number][:2], number))
+        takes: dict[int, list[int]] = {number: [] for number in in_order}
         for index, repair in enumerate(self.repairs):
             for number in repair.spots:
-                filled.get(number, set()).add(index)
-        return {group: sorted(set.intersection(*map(filled.__getitem__, group))) for group in self.groups()}
-
-    def choice(self, group: Group, takes: list[int]) -> Choice:
-        """What a group keeps. None means that it has no take yet."""
-        choices = (self.gaps[number] for number in group)
-        return next(
-            (each for each in choices if each == "original" or each in takes), min(takes, default=None)
-        )
+                takes.get(number, []).append(index)
+        return takes
 
     def kept(self) -> dict[int, int]:
         """For each spot that changes in the output, the repair that fills it."""
-        choices = {group: self.choice(group, takes) for group, takes in self.takes().items()}
-        return {number: each for group, each in choices.items() if isinstance(each, int) for number in group}
+        choices = ((number, self.gaps[number]) for group in self.groups() for number in group)
+        return {number: choice for number, choice in choices if isinstance(choice, int)}
+
+
+def shared_takes(group: Group, takes: dict[int, list[int]]) -> list[int]:
+    """The repairs that filled all of a group."""
+    return sorted(set(takes[group[0]]).intersection(*(takes[number] for number in group[1:])))
 
 
 def as_ranges(numbers: Iterable[int]) -> tuple[tuple[int, int], ...]:

@@ -17,16 +17,19 @@ from cqtdiff_jax.damage.kinds import KINDS
 from cqtdiff_jax.damage.locate import Damage
 from cqtdiff_jax.damage.runs import Runs, merge_runs
 from cqtdiff_jax.errors import InputError
+from cqtdiff_jax.files.projects.identity import check_recording
+from cqtdiff_jax.files.projects.patches import patches_of
 from cqtdiff_jax.files.projects.project import Project, Repair
-from cqtdiff_jax.files.projects.storage import check_recording, read_project
-from cqtdiff_jax.files.projects.takes import Made, TakeMaker, patch_of, same_but_for_rounding
+from cqtdiff_jax.files.projects.shelf import Shelf
+from cqtdiff_jax.files.projects.storage import read_project
+from cqtdiff_jax.files.projects.takes import Fills, Made, TakeMaker, remade_warning
 from cqtdiff_jax.inference.windows import Solver
 from cqtdiff_jax.repair.inpainting import Inpainting
 from cqtdiff_jax.repair.repairer import Repairer
 from cqtdiff_jax.repair.tasks import AnySource, Gaps, Job, Plan
 
 Make = Callable[[Sequence[Repair], Callable[[float], None]], Iterator[tuple[int, Made]]]
-"""As `TakeMaker.make`."""
+"""As `Shelf.fetch`, with its way to make lost takes already given."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -96,17 +99,16 @@ class Replay(Repairer):
 
     def _fill(self, job: Job, progress: Callable[[float], None]) -> None:
         project, kept = self._choices.project, self._choices.kept
-        numbers = sorted(set(kept.values()))
-        for index, made in self._make([project.repairs[number] for number in numbers], progress):
-            own = [spot for spot in made.fills if kept.get(spot) == numbers[index]]
-            job.patches += [patch_of(project.spots[spot], made.fills[spot]) for spot in own]
-            job.warnings += [warning for warning in made.repair.warnings if warning not in job.warnings]
-            if not same_but_for_rounding(made.repair, project.repairs[numbers[index]]):
-                seconds = project.spots[own[0]].start / job.source.sample_rate
-                job.warnings.append(
-                    f"the take at {seconds:.3f} s is not the one that was chosen: "
-                    "the model, the device, the audio or cqtdiff has changed"
-                )
+        rate, numbers = job.source.sample_rate, sorted(set(kept.values()))
+        fills: Fills = {}
+        for index, (repair, made) in self._make([project.repairs[number] for number in numbers], progress):
+            own = [spot for spot in made if kept.get(spot) == numbers[index]]
+            fills |= {spot: made[spot] for spot in own}
+            job.warnings += [warning for warning in repair.warnings if warning not in job.warnings]
+            if repair.remade:
+                job.warnings.append(remade_warning(repair, [project.spots[spot] for spot in own], rate))
+        for group in project.groups():
+            job.patches += patches_of([(project.spots[n], fills[n]) for n in group if n in fills], rate)
         job.patches.sort(key=lambda patch: patch.start)
 
 
@@ -115,15 +117,21 @@ def replay_of(path: Path, inputs: Sequence[Path], given: Repairer) -> Replay:
     if len(inputs) != 1:
         raise InputError(f"a project is for one recording, and {len(inputs)} were given; name only that one")
     project = read_project(path)
+    kept, shelf = project.kept(), Shelf(path, project)
     with open_quietly(inputs[0], project.recording.track) as recording:
         check_recording(path, project, recording)
-        kept = project.kept()
-        for number in set(kept.values()):
-            TakeMaker(recording, project.spots, given).repairer(project.repairs[number].settings)
+        for repair in (project.repairs[number] for number in set(kept.values())):
+            if shelf.get(repair) is None:
+                try:
+                    TakeMaker(recording, project.spots, given).repairer(repair.settings)
+                except InputError as error:
+                    raise InputError(
+                        f"{shelf.folder} lacks samples that must be made again: {error}"
+                    ) from None
 
     def make(repairs: Sequence[Repair], progress: Callable[[float], None]) -> Iterator[tuple[int, Made]]:
         with open_quietly(inputs[0], project.recording.track) as recording:
-            yield from TakeMaker(recording, project.spots, given).make(repairs, progress)
+            yield from shelf.fetch(repairs, TakeMaker(recording, project.spots, given), progress)
 
     return Replay.of(project, kept, make)
 

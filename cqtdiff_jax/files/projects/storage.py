@@ -2,17 +2,17 @@
 
 import json
 import math
+import re
 from pathlib import Path
 from typing import Any
 
 from cqtdiff_jax.atomic import write_text
-from cqtdiff_jax.audio import Recording
-from cqtdiff_jax.audio.reading import track_name
 from cqtdiff_jax.audio.recording import unreadable
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.files.projects.project import Donor, Identity, Project, Repair, from_ranges
+from cqtdiff_jax.files.projects.version1 import explicit_choices
 
-_FORMAT, _VERSION = "cqtdiff-project", 1
+_FORMAT, _VERSION = "cqtdiff-project", 2
 _LARGEST_BYTES = 200_000_000
 
 
@@ -31,7 +31,7 @@ def write_project(path: Path, project: Project) -> None:
 
 
 def read_project(path: Path) -> Project:
-    """Raises InputError unless `path` is a whole project."""
+    """Raises InputError unless `path` is a whole project, of this version or an earlier one."""
     try:
         with open(path, "rb") as file:
             stored = json.loads(file.read(_LARGEST_BYTES))
@@ -41,10 +41,10 @@ def read_project(path: Path) -> Project:
         stored = None
     if not isinstance(stored, dict) or stored.get("format") != _FORMAT:
         raise InputError(f"{path} is not a project of `cqtdiff edit`; name another file with --project")
-    if stored.get("version") != _VERSION:
+    if stored.get("version") not in range(1, _VERSION + 1):
         raise InputError(
             f"{path} is a project of version {stored.get('version')!r:.20}, and this cqtdiff reads "
-            f"version {_VERSION}; upgrade cqtdiff"
+            f"versions 1 to {_VERSION}; upgrade cqtdiff"
         )
     try:
         return _parse(stored)
@@ -53,18 +53,11 @@ def read_project(path: Path) -> Project:
         raise InputError(f"{path} is damaged ({cause}); restore it, or name another with --project") from None
 
 
-def check_recording(path: Path, project: Project, recording: Recording) -> None:
-    if not project.recording.matches(Identity.of(recording)):
-        raise InputError(
-            f"{path} was made for other audio than {track_name(recording)}; give that recording, "
-            "or name another file with --project"
-        )
-
-
 def _parse(stored: dict[str, Any]) -> Project:
-    told = stored["recording"]
+    told, is_old = stored["recording"], stored["version"] == 1
     rate, channels, frames, track = (_number(told[n]) for n in ("sample_rate", "channels", "frames", "track"))
-    identity = Identity(rate, channels, frames, [float(level) for level in told["levels"]], track)
+    sketch = tuple(map(float, told["levels" if is_old else "sketch"]))
+    identity = Identity(rate, channels, frames, track, "" if is_old else _digest(told["digest"]), sketch)
     spots = [identity.spot(**row) for row in stored["spots"]]
     repairs = [_repair(row, len(spots)) for row in stored["repairs"]]
     gaps = {
@@ -73,7 +66,13 @@ def _parse(stored: dict[str, Any]) -> Project:
         )
         for row in stored["gaps"]
     }
-    return Project(identity, spots, repairs, gaps, dict(stored["saved"]))
+    project = Project(identity, spots, repairs, gaps, dict(stored["saved"]))
+    if is_old:
+        project.gaps = explicit_choices(project)
+    takes = project.takes()
+    if any(isinstance(keep, int) and keep not in takes[spot] for spot, keep in project.gaps.items()):
+        raise ValueError("a gap keeps a take of another")
+    return project
 
 
 def _repair(row: dict[str, Any], spots: int) -> Repair:
@@ -86,6 +85,8 @@ def _repair(row: dict[str, Any], spots: int) -> Repair:
         sketch=tuple(map(float, row["sketch"])),
         warnings=tuple(map(str, row["warnings"])),
         donors=tuple(_donor(each, spots) for each in row["donors"]),
+        samples=_digest(row["samples"]) if row.get("samples") else "",
+        remade="alike" if row.get("remade") == "alike" else "different" if row.get("remade") else None,
     )
     edges = [edge for pair in repair.damaged for edge in pair]
     if (
@@ -102,6 +103,13 @@ def _donor(row: dict[str, Any], spots: int) -> Donor:
     if not math.isfinite(seconds + fit):
         raise ValueError("a donor's time or fit is not finite")
     return Donor(_number(row["spot"], spots), seconds, row["file"] and str(row["file"]), fit)
+
+
+def _digest(value: Any) -> str:
+    """A take's digest becomes a file's name, so nothing else may pass."""
+    if not re.fullmatch("[0-9a-f]{64}", value):
+        raise ValueError(f"{value!r:.20} is not a digest")
+    return value
 
 
 def _number(value: Any, count: float = float("inf")) -> int:

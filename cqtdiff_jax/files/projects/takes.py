@@ -1,4 +1,4 @@
-"""Running a project's repairs. The editor and the replay both make their takes here, so they agree."""
+"""Running a project's repairs: new ones for the editor, and old ones whose samples were lost."""
 
 import contextlib
 import dataclasses
@@ -14,11 +14,12 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from jaxtyping import Float
 
-from cqtdiff_jax.audio import Patch, Recording
+from cqtdiff_jax.audio import Recording
 from cqtdiff_jax.audio.spool import read_patched
 from cqtdiff_jax.damage.locate import Damage, locate_damage
 from cqtdiff_jax.damage.runs import merge_runs
 from cqtdiff_jax.errors import InputError
+from cqtdiff_jax.files.projects.patches import patch_of
 from cqtdiff_jax.files.projects.project import NEAR_SECONDS, Donor, Repair, Spot, from_ranges
 from cqtdiff_jax.repair.repairer import Repairer
 from cqtdiff_jax.repair.tasks import Job
@@ -98,6 +99,16 @@ class TakeMaker:
                         raise job.error
                     yield index, self._result(repairs[index], job)
 
+    def make_again(
+        self, repairs: Sequence[Repair], progress: Callable[[float], None]
+    ) -> Iterator[tuple[int, Made]]:
+        """As `make`, for repairs whose samples were lost. Each result says how it compares with those."""
+        for index, (repair, fills) in self.make(repairs, progress):
+            old = repairs[index]
+            alike = old.remade != "different" and _same_but_for_rounding(repair.sketch, old.sketch)
+            remade = dataclasses.replace(repair, samples="", remade="alike" if alike else "different")
+            yield index, Made(remade, fills)
+
     def _locate(self, damaged: tuple[tuple[int, int], ...]) -> Damage:
         gaps = [
             self._spots[number].in_seconds(self._recording.sample_rate) for number in from_ranges(damaged)
@@ -133,11 +144,6 @@ class TakeMaker:
                     )
 
 
-def patch_of(spot: Spot, fill: Float[np.ndarray, "frames channels"]) -> Patch:
-    channels = [spot.channel in (None, channel) for channel in range(fill.shape[1])]
-    return Patch(spot.start, fill, np.broadcast_to(channels, fill.shape))
-
-
 def _sketch(fills: Iterable[np.ndarray]) -> tuple[float, ...]:
     """The norm, and then sums with random signs. The old generator's numbers never change."""
     samples, random = np.concatenate([fill.ravel() for fill in fills]), np.random.RandomState(0)
@@ -145,7 +151,13 @@ def _sketch(fills: Iterable[np.ndarray]) -> tuple[float, ...]:
     return tuple(float(f"{value:.9g}") for value in (np.sqrt(np.sum(samples**2)), *sums))
 
 
-def same_but_for_rounding(one: Repair, other: Repair) -> bool:
-    if len(one.sketch) != len(other.sketch):
-        return False
-    return np.allclose(one.sketch, other.sketch, rtol=0, atol=_ROUNDING * one.sketch[0])
+def _same_but_for_rounding(one: Sequence[float], other: Sequence[float]) -> bool:
+    return len(one) == len(other) and np.allclose(one, other, rtol=0, atol=_ROUNDING * one[0])
+
+
+def remade_warning(repair: Repair, spots: Sequence[Spot], sample_rate: int) -> str:
+    """For the takes that `repair` made again of `spots`."""
+    more = f", like {len(spots) - 1} after it," if len(spots) > 1 else ""
+    outcome = "differs by rounding at most" if repair.remade == "alike" else "is not the one that was chosen"
+    seconds = min(spot.start for spot in spots) / sample_rate
+    return f"the take at {seconds:.3f} s{more} had lost its samples and was made again; it {outcome}"
