@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from cqtdiff_jax.damage.detect.findings import Span
 from cqtdiff_jax.damage.detect.flat import is_rest
 from cqtdiff_jax.damage.detect.prediction import Signal, decibels, power
+from cqtdiff_jax.damage.detect.voids import voids
 from cqtdiff_jax.damage.kinds import FADED, NEAR_SILENCE
 
 Power = Float[np.ndarray, " hops"]
@@ -53,6 +54,11 @@ def quiet_dropouts(x: Signal, rate: int, longest: int, lossy: bool = False) -> I
         cuts = [each for each in spans if each.kind == NEAR_SILENCE]
         for span in _at_an_offset(x, rate, longest):
             if not any(each.start < span.stop and span.start < each.stop for each in cuts):
+                cuts.append(span)
+                yield span
+        for span in voids(x, rate, longest):
+            covered = (min(each.stop, span.stop) - max(each.start, span.start) for each in cuts)
+            if max(covered, default=0) < span.stop - span.start - _PRE_ECHO_SECONDS * rate:
                 yield span
 
 

@@ -1,0 +1,105 @@
+"""Long dropouts in a lossy file, found from their empty middle outwards.
+
+A codec blurs the edges of a dropout, and Opus takes 40 ms to die away in one. But the middle is still
+emptier than a pause, and the sound stops and returns within one period of a voice's pitch.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from numpy.lib.stride_tricks import sliding_window_view
+
+from cqtdiff_jax.damage.detect.findings import Span
+from cqtdiff_jax.damage.detect.prediction import Signal
+from cqtdiff_jax.damage.kinds import NEAR_SILENCE
+from cqtdiff_jax.damage.runs import runs_of
+
+Hops = Float[np.ndarray, "_hops"]
+"""A value for each millisecond."""
+
+# Lengths are in hops, and levels in dBFS, since a codec's own floor does not follow the recording's level.
+_FLOOR_DB = -100.0
+_EMPTY_DB = (-90, -75)  # The levels under which a middle is looked for.
+_PERIOD = 10  # Its loudest hop is the level of the sound, whatever the phase of a low voice.
+_SHORTEST = 30
+_DECAY, _PRE_ECHO = 70, 35  # The most from the sound to the middle, and from there to the sound.
+_RANGE_DB = 45.0  # Steps further under the sound than this are the codec's own.
+_EDGE_DB = 12.0  # The most by which the last hop of the sound is under its level.
+_FALL_DB, _RISE_DB = 12.0, 22.0  # The least steps of a dropout.
+# A voice stops and starts as fast around a plosive. So a dropout is also near the floor, where the lulls that
+# are about as empty are mostly abrupt too. Or else its fall is steep, and adds up with its depth to more.
+_NEAR_FLOOR_DB, _EMPTIER_DB, _MOSTLY = -90.0, 8.0, 0.75
+_STEEP_DB, _FALL_AND_DEPTH_DB = 19.0, 85.0
+_RELEASE_DB = -6.0  # A sound that ends this far under its recent troughs was released, and not cut.
+
+
+class _Edge(NamedTuple):
+    distance: int
+    """From the middle."""
+    level: float
+    step: float
+    """From one period to the next."""
+
+
+class _Lull(NamedTuple):
+    start: int
+    stop: int
+    middle: float
+    """The level of its emptiest period."""
+    fall: _Edge
+    rise: _Edge
+
+    @property
+    def is_abrupt(self) -> bool:
+        return self.fall.step >= _FALL_DB and self.rise.step >= _RISE_DB
+
+
+def voids(x: Signal, rate: int, longest: int) -> Iterator[Span]:
+    """The dropouts of 30 ms up to `longest` samples."""
+    hop = max(rate // 1000, 8)
+    hops = x[: len(x) - len(x) % hop].reshape(-1, hop)
+    powers = np.einsum("ij,ij->i", hops, hops) / hop
+    # The variance ignores the offset that a filter against DC leaves in a silence.
+    variances = np.maximum(powers - (np.einsum("ij->i", hops) / hop) ** 2, 10 ** (_FLOOR_DB / 10))
+    lulls = list(_lulls(10 * np.log10(variances), longest // hop))
+    middles, abrupt = np.array([each.middle for each in lulls]), np.array([each.is_abrupt for each in lulls])
+    for start, stop, middle, fall, _ in (each for each in lulls if each.is_abrupt):
+        emptiest = middle <= _NEAR_FLOOR_DB and abrupt[middles < middle + _EMPTIER_DB].mean() > _MOSTLY
+        steep = fall.step >= max(_STEEP_DB + middle - _FLOOR_DB, _FALL_AND_DEPTH_DB + middle - fall.level)
+        if (emptiest or steep) and not (_is_released(powers[:start]) and _is_released(variances[:start])):
+            yield Span(start * hop, stop * hop, NEAR_SILENCE)
+
+
+def _lulls(levels: Hops, longest: int) -> Iterator[_Lull]:
+    """Pauses and dropouts alike, but for the silence at either end."""
+    taken = np.zeros(len(levels), bool)
+    for empty in _EMPTY_DB:
+        middles = runs_of(levels < empty)
+        for first, last in middles[middles[:, 1] - middles[:, 0] >= _PERIOD].tolist():
+            if min(first, len(levels) - last) < 3 * _PERIOD or taken[first:last].any():
+                continue
+            fall, rise = _edge(levels, first, _DECAY), _edge(levels[::-1], len(levels) - last, _PRE_ECHO)
+            start, stop = first - fall.distance, last + rise.distance
+            if start >= 3 * _PERIOD and _SHORTEST <= stop - start <= longest:
+                middle = np.convolve(levels[start:stop], np.ones(_PERIOD), "valid").min() / _PERIOD
+                taken[first:last] = True
+                yield _Lull(start, stop, middle, fall, rise)
+
+
+def _edge(levels: Hops, middle: int, reach: int) -> _Edge:
+    """The steepest fall in the `reach` hops before `middle`."""
+    first = max(middle - reach, 0)
+    near = levels[first : middle + _PERIOD]
+    near = np.maximum(near, near.max() - _RANGE_DB)
+    periods = sliding_window_view(near, _PERIOD).max(axis=1)
+    steps = periods[: -_PERIOD - 1] - periods[_PERIOD + 1 :]  # The hop between two periods holds the edge.
+    at = int(steps.argmax())
+    loud = np.flatnonzero(near[at : at + _PERIOD + 1] >= periods[at] - np.clip(steps[at] / 2, 0, _EDGE_DB))
+    return _Edge(middle - (first + at + int(loud[-1]) + 1), periods[at], steps[at])
+
+
+def _is_released(powers: Hops) -> bool:
+    recent = np.convolve(powers[-3 * _PERIOD :], np.ones(3), "valid")
+    return recent[-1] < 10 ** (_RELEASE_DB / 10) * recent[:-_PERIOD].min()
