@@ -34,6 +34,28 @@ def zero_pattern(audio: Audio, rate: int, start: int, rng: np.random.Generator) 
     return start, start + len(frames)
 
 
+def constant(audio: Audio, rate: int, start: int, rng: np.random.Generator) -> tuple[int, int]:
+    """One value in 5 to 40% of the samples of 10 to 50 ms, at random or in a pattern."""
+    frames, share = np.arange(round(log_uniform(rng, 0.01, 0.05) * rate)), log_uniform(rng, 0.05, 0.4)
+    pattern = rng.permutation(rng.integers(10, 30))
+    lost = (
+        rng.random(len(frames)) < share
+        if rng.random() < 0.5
+        else np.resize(pattern < share * len(pattern), len(frames))
+    )
+    audio[start + frames[lost]] = (
+        -1 if rng.random() < 0.25 else rng.choice([-1, 1]) * log_uniform(rng, 0.02, 1)
+    )
+    return start, start + len(frames)
+
+
+def static(audio: Audio, rate: int, start: int, rng: np.random.Generator) -> tuple[int, int]:
+    """2 to 200 ms of random samples."""
+    stop = start + round(log_uniform(rng, 0.002, 0.2) * rate)
+    audio[start:stop] = rng.uniform(-1, 1, audio[start:stop].shape)
+    return start, stop
+
+
 def faded(audio: Audio, rate: int, start: int, rng: np.random.Generator) -> tuple[int, int]:
     """5 to 200 ms of silence, between straight or raised-cosine fades of 1 to 10 ms."""
     ramp = np.linspace(0, 1, round(log_uniform(rng, 0.001, 0.01) * rate))
@@ -86,5 +108,7 @@ GLITCHES: dict[str, tuple[Glitch, str | None]] = {
     "Repeats": (repeat, "repeats"),
     "Splices": (splice, "splices"),
     "Dips": (dip, "dips"),
+    "A scattered constant": (constant, None),
+    "Static": (static, None),
 }
 """Each with what `find` must name."""

@@ -7,18 +7,35 @@ from cqtdiff_jax.errors import InputError
 
 NOT_FINITE = "not a number"
 WILD = "wild value"
+STATIC = "static"
 HOLE = "lost packets"
 SILENCE = "silence"
 HELD = "held value"
 NEAR_SILENCE = "near silence"
 FADED = "faded silence"
 ZEROS = "zeros"
+CONSTANT = "scattered constant"
 REPEAT = "repeat"
 DIP = "dip"
 SPLICE = "splice"
 CLICK = "click"
 
-KINDS = (NOT_FINITE, WILD, HOLE, FADED, SILENCE, HELD, NEAR_SILENCE, ZEROS, REPEAT, DIP, SPLICE, CLICK)
+KINDS = (
+    NOT_FINITE,
+    WILD,
+    STATIC,
+    HOLE,
+    FADED,
+    SILENCE,
+    HELD,
+    NEAR_SILENCE,
+    ZEROS,
+    CONSTANT,
+    REPEAT,
+    DIP,
+    SPLICE,
+    CLICK,
+)
 """Findings that overlap take the kind that comes first here."""
 
 FINDABLE = {"clicks": CLICK, "repeats": REPEAT, "splices": SPLICE, "dips": DIP}

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from cqtdiff_jax.cores import on_all_cores
 from cqtdiff_jax.damage import kinds
 from cqtdiff_jax.damage.detect.breaks import SURPRISE, find_breaks
+from cqtdiff_jax.damage.detect.constants import constant_runs
 from cqtdiff_jax.damage.detect.dips import find_dips
 from cqtdiff_jax.damage.detect.edges import with_edges
 from cqtdiff_jax.damage.detect.findings import Finding, Span, joined
@@ -15,6 +16,7 @@ from cqtdiff_jax.damage.detect.flat import flat_dropouts
 from cqtdiff_jax.damage.detect.prediction import Mask, Signal, power, surprises
 from cqtdiff_jax.damage.detect.quiet import quiet_dropouts
 from cqtdiff_jax.damage.detect.repeats import find_repeats
+from cqtdiff_jax.damage.detect.static import static_bursts
 from cqtdiff_jax.damage.detect.zeros import zero_runs
 from cqtdiff_jax.damage.runs import merge_runs, runs_of
 from cqtdiff_jax.damage.wild import wild_samples
@@ -45,6 +47,14 @@ def take_out_wild(signals: Signals, own: slice) -> Iterator[Finding]:
             yield Finding(start, stop, channel, kind, np.inf)
 
 
+def take_out_static(signals: Signals, rate: int) -> Iterator[Finding]:
+    """Finds bursts of static, and replaces them with zeros, so that they count for no sound."""
+    for channel, x in enumerate(signals):
+        for start, stop, kind in list(static_bursts(x, round(LONGEST_SECONDS * rate))):
+            x[start:stop] = 0
+            yield Finding(start, stop, channel, kind, np.inf)
+
+
 def search(
     signals: Signals, rate: int, wanted: Collection[str], lossy: bool, sensitivity: float
 ) -> list[Finding]:
@@ -61,6 +71,7 @@ def search(
         known &= _outside((each for each in found if each.channel == channel), len(x))
         zeros = [] if lossy else [_finding(x, channel, z, rate) for z in zero_runs(x, known, rate)]
         found += zeros + _in_other_channels(zeros, signals)
+        found += [] if lossy else [_finding(x, channel, run, rate) for run in constant_runs(x, known)]
     if wanted:
         dropouts = joined(found)
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from cqtdiff_jax.audio.sources import Source, holes_of
-from cqtdiff_jax.damage.detect.block import LONGEST_SECONDS, search, take_out_wild
+from cqtdiff_jax.damage.detect.block import LONGEST_SECONDS, search, take_out_static, take_out_wild
 from cqtdiff_jax.damage.detect.edges import SIDE_SECONDS, with_edges
 from cqtdiff_jax.damage.detect.findings import Finding, Span, across_channels, joined
 from cqtdiff_jax.damage.detect.patterns import without_patterns
@@ -16,6 +16,7 @@ from cqtdiff_jax.progress import Progress
 
 _CONTEXT_SECONDS = 0.5
 _RECOVERY_SECONDS = 0.025
+_LOWEST_RATE = 4000  # Below it the detectors' windows keep their length in samples, and not in seconds.
 _BLOCK_SAMPLES = 1 << 21
 _AUDIBLE = 10 ** (-70 / 20)  # of the recording's peak; below it, codecs and gates switch to silence at will
 _AUDIBLE_DIP = 10 ** (-50 / 20)  # below this, the noise of a pause wavers
@@ -31,8 +32,9 @@ def detect_gaps(
 ) -> list[Gap]:
     """The damage in an open recording in order of time, each gap labelled with its kind.
 
-    Dropouts are always found: wild values, lost packets, and silence, a held value or near silence that
-    cuts into the sound for up to two seconds. `find` adds "clicks", "repeats", "splices", "dips" or "all".
+    Dropouts are always found: wild values, static, lost packets, a scattered constant, and silence, a held
+    value or near silence that cuts into the sound for up to two seconds.
+    `find` adds "clicks", "repeats", "splices", "dips" or "all".
     A higher `sensitivity`, from 0 to 10, finds fainter clicks.
     Damage that is in every channel has None for its channel. `progress` is told the share that is done.
     """
@@ -49,16 +51,18 @@ def detect_gaps(
             last = min(first + step + longest + context, source.frames)
             signals = np.array(source.read(offset, last).T, np.float64, order="C")
             own = slice(first - offset, first - offset + step)
-            in_block = list(take_out_wild(signals, own))
+            in_block = [*take_out_wild(signals, own), *take_out_static(signals, rate)]
             peak = max(peak, signals.max(), -signals.min())
             found += [
                 each._replace(start=each.start + offset, stop=each.stop + offset)
-                for each in in_block + search(signals, rate, wanted, lossy, sensitivity)
+                for each in in_block + search(signals, max(rate, _LOWEST_RATE), wanted, lossy, sensitivity)
                 if own.start * 0.9 <= each.start < own.stop  # some overlap, as estimated edges vary by block
             ]
             bar.advance(step / rate)
             if progress:
                 progress(min((first + step) / source.frames, 1.0))
+    if rate < _LOWEST_RATE:
+        found = [each for each in found if each.stop - each.start <= longest or each.level == np.inf]
     loud = (each for each in found if each.level >= peak * (_AUDIBLE_DIP if each.kind == DIP else _AUDIBLE))
     audible = without_patterns(joined(loud), source)
     return [

@@ -3,10 +3,22 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from cqtdiff_jax.damage.kinds import CLICK, DIP, FADED, KINDS, NEAR_SILENCE, NOT_FINITE, SILENCE, WILD, ZEROS
+from cqtdiff_jax.damage.kinds import (
+    CLICK,
+    CONSTANT,
+    DIP,
+    FADED,
+    KINDS,
+    NEAR_SILENCE,
+    NOT_FINITE,
+    SILENCE,
+    WILD,
+    ZEROS,
+)
 
 # How far the edges of one fault may differ between channels, where that is not a millisecond.
-_SLACK_SECONDS = {NOT_FINITE: 0, WILD: 0, CLICK: 0, ZEROS: 0, NEAR_SILENCE: 0.015, FADED: 0.015, DIP: 0.015}
+_SLACK_SECONDS = dict.fromkeys((NOT_FINITE, WILD, CLICK, ZEROS, CONSTANT), 0.0)
+_SLACK_SECONDS |= dict.fromkeys((NEAR_SILENCE, FADED, DIP), 0.015)
 
 
 class Span(NamedTuple):

@@ -23,16 +23,19 @@ Hops = Float[np.ndarray, "_hops"]
 _FLOOR_DB = -100.0
 _EMPTY_DB = (-90, -75)  # The levels under which a middle is looked for.
 _PERIOD = 10  # Its loudest hop is the level of the sound, whatever the phase of a low voice.
+_TROUGH, _ENDING = 7, 3
 _SHORTEST = 30
 _DECAY, _PRE_ECHO = 70, 35  # The most from the sound to the middle, and from there to the sound.
 _RANGE_DB = 45.0  # Steps further under the sound than this are the codec's own.
 _EDGE_DB = 12.0  # The most by which the last hop of the sound is under its level.
 _FALL_DB, _RISE_DB = 12.0, 22.0  # The least steps of a dropout.
 # A voice stops and starts as fast around a plosive. So a dropout is also near the floor, where the lulls that
-# are about as empty are mostly abrupt too. Or else its fall is steep, and adds up with its depth to more.
-_NEAR_FLOOR_DB, _EMPTIER_DB, _MOSTLY = -90.0, 8.0, 0.75
+# are about as empty are mostly cuts too. Or else its fall is steep, and adds up with its depth to more.
+_NEAR_FLOOR_DB, _AS_EMPTY_DB, _MOSTLY = -90.0, 8.0, 0.6
 _STEEP_DB, _FALL_AND_DEPTH_DB = 19.0, 85.0
-_RELEASE_DB = -6.0  # A sound that ends this far under its recent troughs was released, and not cut.
+# A sound whose last period is this much weaker was ending anyway, unless it then falls sheer.
+_WANING, _SHEER_DB = 10 ** (-7 / 10), 40.0
+_RELEASED = 10 ** (-6 / 10)  # A sound that ends this far under its recent troughs was not cut.
 
 
 class _Edge(NamedTuple):
@@ -64,11 +67,19 @@ def voids(x: Signal, rate: int, longest: int) -> Iterator[Span]:
     # The variance ignores the offset that a filter against DC leaves in a silence.
     variances = np.maximum(powers - (np.einsum("ij->i", hops) / hop) ** 2, 10 ** (_FLOOR_DB / 10))
     lulls = list(_lulls(10 * np.log10(variances), longest // hop))
-    middles, abrupt = np.array([each.middle for each in lulls]), np.array([each.is_abrupt for each in lulls])
-    for start, stop, middle, fall, _ in (each for each in lulls if each.is_abrupt):
-        emptiest = middle <= _NEAR_FLOOR_DB and abrupt[middles < middle + _EMPTIER_DB].mean() > _MOSTLY
+    waning = [
+        each.fall.step < _SHEER_DB and _wanes(powers[: each.start]) and _wanes(variances[: each.start])
+        for each in lulls
+    ]
+    middles = np.array([each.middle for each in lulls])
+    cuts = np.array([each.is_abrupt and not wanes for each, wanes in zip(lulls, waning, strict=True)])
+    for lull, is_cut in zip(lulls, cuts, strict=True):
+        start, stop, middle, fall, _ = lull
+        among_cuts = middle <= _NEAR_FLOOR_DB and cuts[middles < middle + _AS_EMPTY_DB].mean() > _MOSTLY
         steep = fall.step >= max(_STEEP_DB + middle - _FLOOR_DB, _FALL_AND_DEPTH_DB + middle - fall.level)
-        if (emptiest or steep) and not (_is_released(powers[:start]) and _is_released(variances[:start])):
+        if not ((lull.is_abrupt and among_cuts) or (is_cut and steep)):
+            continue
+        if not (_is_released(powers[:start]) and _is_released(variances[:start])):
             yield Span(start * hop, stop * hop, NEAR_SILENCE)
 
 
@@ -101,5 +112,9 @@ def _edge(levels: Hops, middle: int, reach: int) -> _Edge:
 
 
 def _is_released(powers: Hops) -> bool:
-    recent = np.convolve(powers[-3 * _PERIOD :], np.ones(3), "valid")
-    return recent[-1] < 10 ** (_RELEASE_DB / 10) * recent[:-_PERIOD].min()
+    troughs = np.convolve(powers[-3 * _PERIOD : -_PERIOD], np.full(_TROUGH, 1 / _TROUGH), "valid")
+    return powers[-_ENDING:].mean() < _RELEASED * troughs.min()
+
+
+def _wanes(powers: Hops) -> bool:
+    return powers[-_PERIOD:].max() < _WANING * powers[-3 * _PERIOD :].max()

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cqtdiff_jax.audio import read_audio, write_audio
+from cqtdiff_jax.audio.sources import ArraySource
 from cqtdiff_jax.cli.main import main
 from cqtdiff_jax.damage.detect import dropouts as detect
 from cqtdiff_jax.damage.lists.reading import read_gap_list
@@ -133,3 +134,18 @@ def test_the_command_writes_labels_that_read_back(tmp_path, capsys):
     assert main(["detect", source, "-o", str(labels)]) == 1
     assert main(["detect", source, "-o", source, "--overwrite"]) == 1
     assert "is the input" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("rate", [1, 7, 100, 999, 4000, 11025, 768000, 2**31 - 1])
+@pytest.mark.parametrize("lossy", [False, True])
+def test_any_rate_and_length_can_be_searched(rate, lossy):
+    audio = quantise(music(0.25))
+    audio[2000:2040], audio[3000, 0] = 0, 0.99
+    for frames in (1, 2, 3, 9, 33, 70, 300, 4000):
+        source = ArraySource(audio[:frames], rate)
+        source.lossy = lossy
+        gaps = detect.detect_gaps(source, find="all")
+        assert all(0 <= gap.start < gap.end <= frames / rate for gap in gaps)
+    if 20 <= rate <= 11025:
+        assert any(gap.start <= 2000 / rate and gap.end >= 2040 / rate for gap in gaps)

@@ -5,11 +5,12 @@ import json
 import numpy as np
 import pytest
 import scipy.signal
+import soundfile
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cqtdiff_jax import InputError, inpaint
-from cqtdiff_jax.audio import read_audio, resample, write_audio
+from cqtdiff_jax.audio import open_audio, read_audio, resample, write_audio
 from cqtdiff_jax.audio.sources import ArraySource
 from cqtdiff_jax.cli.main import main
 from cqtdiff_jax.damage.detect.dropouts import detect_gaps
@@ -72,6 +73,63 @@ def test_a_pattern_of_zeros_spares_the_samples_between(zeros, period):
     audio, starts = MUSIC.copy(), range(9000, 10600, period)
     audio[np.add.outer(starts, range(zeros))] = 0
     assert found(audio) == [(start, start + zeros, None, "zeros") for start in starts]
+
+
+@pytest.mark.parametrize(
+    ("value", "period", "lost"), [(0.09, 15, [0, 3]), (-1, 2, [0]), (-0.3, 40, [0, 1, 2])]
+)
+def test_a_scattered_constant_spares_the_samples_between(value, period, lost):
+    audio, places = MUSIC.copy(), np.add.outer(range(9000, 10400, period), lost).ravel()
+    audio[places] = value
+    findings = found(audio)
+    assert {each[3] for each in findings} == {"scattered constant"}
+    assert [frame for start, stop, *_ in findings for frame in range(start, stop)] == places.tolist()
+
+
+@pytest.mark.parametrize(("start", "length"), [(9000, 100), (20000, 2352), (0, 588), (RATE - 900, 900)])
+def test_static_is_found_and_hides_no_dropout_in_quiet_music(start, length):
+    audio = MUSIC / 3000
+    audio[30000:30500], audio[start : start + length] = 0, np.random.default_rng(0).uniform(-1, 1, length)
+    assert found(audio) == sorted([(start, start + length, None, "static"), (30000, 30500, None, "silence")])
+
+
+def speech(pause=1e-3):
+    """Syllables of a low voice, each of which stops within a few periods, with breath between them."""
+    time, random = np.arange(2 * 48000) / 48000, np.random.default_rng(0)
+    voice = np.diff(np.floor(105 * time + 3 * np.sin(5 * time)), prepend=0)
+    for hertz in (600, 1300, 2600):
+        voice = scipy.signal.lfilter(*scipy.signal.iirpeak(hertz, hertz / 120, 48000), voice) + voice / 30
+    syllables = np.interp(time % 0.4, [0, 0.02, 0.27, 0.31], [0, 1, 1, 0]) ** 2
+    return 0.4 * syllables * voice / np.abs(voice).max() + pause * random.standard_normal(len(time))
+
+
+def test_a_clipped_voice_is_no_scattered_constant_and_no_static():
+    assert found(quantise((8 * speech()).clip(-1, 1)), rate=48000) == []
+
+
+def coded(audio, rate, path, level):
+    soundfile.write(
+        path, audio, rate, *(["OPUS", None, "OGG"] * (path.suffix == ".opus")), compression_level=level
+    )
+    with open_audio(path) as recording:
+        return detect_gaps(recording)
+
+
+def test_dropouts_in_opus_speech_are_found_and_its_pauses_are_not(tmp_path):
+    audio, starts = speech(), [0.5, 0.87, 1.33, 1.69]
+    for clean in (audio, speech(pause=0)):
+        assert not coded(clean, 48000, tmp_path / "a.opus", 0.93)  # About 24 kbit/s.
+    audio[np.add.outer(np.rint(np.array(starts) * 48000).astype(int), range(4800))] = 0
+    gaps = coded(audio, 48000, tmp_path / "a.opus", 0.93)
+    # The decoder may carry the voice on for one more period.
+    np.testing.assert_allclose([gap[:2] for gap in gaps], np.add.outer(starts, [-0.005, 0.105]), atol=0.015)
+
+
+@pytest.mark.parametrize("release", [0.02, 0.05])
+def test_a_released_note_in_a_lossy_file_is_no_dropout(tmp_path, release):
+    assert not coded(
+        MUSIC * np.interp(TIME % 0.5, [0.3, 0.3 + release], [1, 0]), RATE, tmp_path / "a.mp3", 0.5
+    )
 
 
 @pytest.mark.parametrize(("fade", "length", "power"), [(88, 900, 1), (220, 200, 1), (400, 6000, 1.5)])
@@ -225,6 +283,8 @@ CLEAN = {
     "a sawtooth bass": lambda: np.pad(0.3 * (np.arange(RATE) % 800 / 400 - 1), 5000),
     "a tone that meets zero": lambda: 0.5 * np.sin(2 * np.pi * RATE / 20 * TIME),
     "a pulse wave": lambda: np.resize([0.3] * 5 + [0] * 4 + [-0.3] * 5 + [0] * 4, RATE),
+    "a fast sawtooth": lambda: np.resize(np.linspace(-0.9, 0.9, 50), RATE),
+    "full-scale noise": lambda: np.pad(np.random.default_rng(0).uniform(-1, 1, 20000), 9000),
     "quiet music": lambda: MUSIC / 300,
     "silence": lambda: 0 * TIME,
     "a moment": lambda: MUSIC[:40],
@@ -282,6 +342,39 @@ def test_close_takes_out_what_was_inserted_and_fills_what_was_lost(tmp_path, cap
     (entry,) = json.loads((tmp_path / "r.json").read_text())["files"]
     cuts = [(gap["start_frame"], gap["end_frame"]) for gap in entry["gaps"] if gap.get("removed")]
     assert cuts == [(9000, 10024), (19024, 19088)]
+
+
+def cuts(audio, rate=RATE):
+    source = ArraySource(quantise(audio), rate)
+    return list(close_gaps(source, locate_damage(source, None), close=True).cuts)
+
+
+@pytest.mark.parametrize("rate", [16000, 48000])
+def test_no_lost_packet_is_cut_out_of_hiss(rate):
+    """Across noise, and often across faint music in it, any seam is smooth."""
+    hiss = 2e-3 * np.random.default_rng(0).standard_normal(2 * rate)
+    audio = resample(np.r_[MUSIC / 30, strings(1) / 100], RATE, rate) + hiss
+    audio.reshape(-1, rate // 50)[5:-5:3] = 0
+    assert cuts(audio, rate) == []
+
+
+def test_a_weak_seam_is_cut_only_among_insertions_and_never_beside_a_loss():
+    faint = MUSIC / 100 + 2e-3 * np.random.default_rng(0).standard_normal(RATE)
+    audio, weak = np.r_[faint, strings(1)], (20000, 20512)
+    assert cuts(np.insert(audio, [20000] * 512, 0)) == []
+    starts = [20000, 52000, 60000, 68000]
+    assert weak in cuts(np.insert(audio, np.repeat(starts, 512), 0))
+    audio[80000:80512] = 0
+    assert [start for start, _ in cuts(np.insert(audio, np.repeat(starts, 512), 0))] == [52512, 61024, 69536]
+
+
+@pytest.mark.parametrize("noise", [0, 1e-4, 1e-2])
+def test_whole_periods_lost_from_a_rich_tone_are_not_cut(noise):
+    audio = sum(0.2 * np.sin(2 * np.pi * 200 * n * TIME + n * n) / n for n in range(1, 20))
+    audio = audio + noise * np.random.default_rng(0).standard_normal(RATE)
+    for start, periods in ((5003, 2), (12050, 4), (20100, 12), (31007, 24)):
+        audio[start : start + periods * RATE // 200] = 0
+    assert cuts(audio) == []
 
 
 def test_a_hole_in_the_timestamps_is_never_closed():
