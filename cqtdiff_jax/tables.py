@@ -1,4 +1,4 @@
-"""Tables as CSV, Markdown and HTML. Names that users chose stay plain text in each."""
+"""Tables as CSV, Markdown, HTML and LaTeX. Names that users chose stay plain text in each."""
 
 import csv
 import html
@@ -10,6 +10,19 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cqtdiff_jax.atomic import write_text
+
+_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "±": r"$\pm$",
+    # At the start of a row, these would be read as arguments of the line break before it.
+    "[": "{[}",
+    "*": "{*}",
+}
 
 
 def printable(text: str) -> str:
@@ -23,6 +36,10 @@ def escape_html(text: str) -> str:
 
 def escape_markdown(text: str) -> str:
     return re.sub(r"([\\`*_\[\]<>|&~$#])", r"\\\1", printable(text))
+
+
+def escape_latex(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in printable(text))
 
 
 def _spreadsheet_cell(value: object) -> object:
@@ -63,6 +80,14 @@ class Table(NamedTuple):
             padded = (cell.ljust(width) if is_left else cell.rjust(width) for cell, width, is_left in columns)
             lines.append(f"| {' | '.join(padded)} |")
         return "\n".join(lines)
+
+    def latex(self) -> str:
+        """A `table` that needs no package."""
+        columns = "l" * self.text_columns + "r" * (len(self.header) - self.text_columns)
+        header, *rows = (" & ".join(map(escape_latex, row)) + r" \\" for row in (self.header, *self.rows))
+        lines = [r"\begin{table}", r"\centering", rf"\caption{{{escape_latex(self.title)}}}"]
+        lines += [rf"\begin{{tabular}}{{{columns}}}", r"\hline", header, r"\hline", *rows, r"\hline"]
+        return "\n".join([*lines, r"\end{tabular}", r"\end{table}"])
 
     def html(self) -> str:
         def line(row: Sequence[str], tag: str) -> str:

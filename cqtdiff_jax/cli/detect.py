@@ -120,6 +120,7 @@ def _search(path: str | Path, args: argparse.Namespace, show_progress: bool) -> 
     """The labels for all tracks of a file, and a line for each track that counts them."""
     from cqtdiff_jax.damage.detect.dropouts import detect_gaps
     from cqtdiff_jax.damage.lists.reading import format_labels
+    from cqtdiff_jax.damage.lists.tracks import with_track
     from cqtdiff_jax.damage.remaining import find_remaining
 
     find, labels, counts = parse_find(args.find), "", []
@@ -130,7 +131,5 @@ def _search(path: str | Path, args: argparse.Namespace, show_progress: bool) -> 
                 say(f"cqtdiff: warning: {name}: {left.message}", sys.stderr)
         found = count_kinds((gap.label for gap in gaps), "dropout") or "no " + ", ".join(["dropouts", *find])
         counts.append(f"{name}: {found} found")
-        if recording.tracks > 1 and gaps:
-            gaps = [gap._replace(label=f"{gap.label}, track {recording.track + 1}") for gap in gaps]
-        labels += format_labels(gaps)
+        labels += format_labels(with_track(gap, recording.track, recording.tracks) for gap in gaps)
     return labels, "\n".join(counts)

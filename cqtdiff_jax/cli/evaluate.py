@@ -75,6 +75,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="cut one gap per excerpt (default: 100 300 1000 2000 ms); systems get the whole recording",
     )
     group.add_argument("--no-search", dest="search", action="store_false", help="run the models without it")
+    add = parser.add_argument_group("comparing models").add_argument
+    add(
+        "--model-only",
+        action="store_true",
+        help="score the sampler's own samples, in the model's band: no search, classical fill or fall-back",
+    )
+    add("--control", action="store_true", help="also score each model's sampler with no network")
+    add("--against", metavar="SYSTEM", help="compare every system with this one, paired by excerpt")
+    add(
+        "--shard", default="0/1", metavar="I/N", help="be task I (from 0) of N; 'auto' asks Slurm or Open MPI"
+    )
     group = parser.add_argument_group("report")
     group.add_argument(
         "--metric",
@@ -97,7 +108,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from cqtdiff_jax.evaluation.protocol import evaluate
+    from cqtdiff_jax.files.shards import take_own_cards
 
+    if args.shard == "auto":
+        take_own_cards()
     evaluation = evaluate(
         args.folder,
         args.output,
@@ -106,11 +120,13 @@ def run(args: argparse.Namespace) -> None:
         examples=args.examples,
         whole_pieces=args.whole_pieces,
         search=args.search,
+        model_only=args.model_only,
+        control=args.control,
+        against=args.against,
+        shard=args.shard,
         **protocol_options(args),
     )
     print(evaluation.markdown, end="")
     reused = evaluation.items - evaluation.items_filled
-    print(
-        f"{evaluation.items_filled} items filled, {reused} reused; see {args.output / 'index.html'}",
-        file=sys.stderr,
-    )
+    report = f"see {args.output / 'index.html'}" if evaluation.markdown else "the last task writes the report"
+    print(f"{evaluation.items_filled} items filled, {reused} reused; {report}", file=sys.stderr)

@@ -119,10 +119,12 @@ def run(args: argparse.Namespace) -> int:
     protected = [Path(path) for path in (args.gaps, args.project, *args.references) if path]
     layout = Layout(args.inputs, _beside(args.inputs) if args.output is None else args.output, protected)
     folder = args.gaps if args.gaps and args.gaps.is_dir() else None
-    args.gaps = None if folder else args.gaps
+    packets = args.packets
+    if folder:
+        args.gaps = args.packets = None
     repairer, gaps_for = repairer_from(args), _gaps_from(args, layout.files)
     if not args.project and (folder or not gaps_for):
-        return run_batch(args, layout, repairer, _own_lists(layout, folder, gaps_for), _describe)
+        return run_batch(args, layout, repairer, _own_lists(layout, folder, packets, gaps_for), _describe)
     if args.project:
         from cqtdiff_jax.files.projects.replay import replay_of
 
@@ -135,7 +137,10 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _own_lists(
-    layout: "Layout", folder: Path | None, others: Callable[[Path], Sequence["Gap"]] | None
+    layout: "Layout",
+    folder: Path | None,
+    packets: Sequence[str] | None,
+    others: Callable[[Path], Sequence["Gap"]] | None,
 ) -> Callable[[Path], Sequence["Gap"] | None]:
     """The lists that `detect` wrote for each recording, into `folder` or else beside it."""
     from cqtdiff_jax.damage.lists.reading import read_gap_list
@@ -155,7 +160,7 @@ def _own_lists(
             raise InputError(f"{path} has no list {own}; run `cqtdiff detect` on the same inputs")
         if path.stat().st_mtime > own.stat().st_mtime + _CLOCK_SLACK_SECONDS:
             say(f"cqtdiff: warning: {path} is newer than its list {own}, which may not fit it", sys.stderr)
-        listed = read_gap_list(own).for_file(path) if own.stat().st_size else []
+        listed = read_gap_list(own, packets).for_file(path) if own.stat().st_size else []
         return [*listed, *(others(path) if others else ())]
 
     return gaps_for

@@ -51,11 +51,11 @@ def gap_spans(gap_ms: float) -> list[tuple[int, int]]:
 
 
 def gap_mask(gap_ms: float) -> Bool[np.ndarray, " length"]:
-    return _mask(gap_spans(gap_ms))
+    return _mask(gap_spans(gap_ms), LENGTH)
 
 
-def _mask(spans: Iterable[tuple[int, int]]) -> Bool[np.ndarray, " length"]:
-    in_gap = np.zeros(LENGTH, bool)
+def _mask(spans: Iterable[tuple[int, int]], length: int) -> Bool[np.ndarray, " length"]:
+    in_gap = np.zeros(length, bool)
     for start, stop in spans:
         in_gap[start:stop] = True
     return in_gap
@@ -67,9 +67,10 @@ class Excerpt:
     """The recording's path within the folder."""
     start_seconds: float
     samples: Float[np.ndarray, " length"]
-    """Mono, at `SAMPLE_RATE`, in float32."""
+    """Mono, in float32."""
     id: str
     """A hash of the samples."""
+    rate: int = dataclasses.field(default=SAMPLE_RATE, kw_only=True)
 
     def reference(self) -> Float[np.ndarray, " length"]:
         return self.samples.astype(np.float64)
@@ -81,7 +82,7 @@ class Excerpt:
         return gap_spans(gap_ms)
 
     def mask(self, gap_ms: float) -> Bool[np.ndarray, " length"]:
-        return _mask(self.spans(gap_ms))
+        return _mask(self.spans(gap_ms), len(self.samples))
 
     def scored(self, gap_ms: float) -> slice:
         """The part that the metrics see."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from cqtdiff_jax.damage.gaps import Gap
 from cqtdiff_jax.errors import InputError
-from cqtdiff_jax.evaluation.excerpts import LENGTH, SAMPLE_RATE, Excerpt, stable_seed
+from cqtdiff_jax.evaluation.excerpts import Excerpt, stable_seed
 from cqtdiff_jax.evaluation.pieces import PieceExcerpt
 from cqtdiff_jax.evaluation.store import Item, Store
 from cqtdiff_jax.evaluation.systems import System
@@ -29,7 +29,7 @@ def fill_missing(store: Store, items: Sequence[Item], show_progress: bool) -> in
     label, done = f"filling with {printable(system.name)}", len(items) - len(missing)
     with Progress(label, len(items), "items", done, show_progress) as progress:
         for item, restored in _restored(system, missing, store.seed):
-            if not (np.abs(restored) <= np.finfo(np.float32).max).all():
+            if not system.may_blow_up and not (np.abs(restored) <= np.finfo(np.float32).max).all():
                 raise InputError(
                     f"{system.name} gave NaN or infinity on {item.excerpt.file}; mend it, or leave it out"
                 )
@@ -45,11 +45,11 @@ def _restored(system: System, items: Sequence[Item], seed: int) -> Iterator[tupl
 
     def job(item: Item) -> tuple[np.ndarray, int, list[Gap], int]:
         audio, starts[item] = item.excerpt.given(item.gap_ms)
-        spans = (np.array(item.excerpt.spans(item.gap_ms)) + starts[item]) / SAMPLE_RATE
+        spans = (np.array(item.excerpt.spans(item.gap_ms)) + starts[item]) / item.excerpt.rate
         # The seed depends on the item alone: resuming changes nothing, and all systems share their noise.
         return (
             audio,
-            SAMPLE_RATE,
+            item.excerpt.rate,
             [Gap(*span) for span in spans.tolist()],
             stable_seed(seed, item.excerpt.id, item.gap_ms),
         )
@@ -60,4 +60,4 @@ def _restored(system: System, items: Sequence[Item], seed: int) -> Iterator[tupl
     for first in range(0, len(items), at_once):
         group = items[first : first + at_once]
         for item, restored in zip(group, system.repair(map(job, group)), strict=True):
-            yield item, restored[starts[item] :][:LENGTH]
+            yield item, restored[starts[item] :][: len(item.excerpt.samples)]

@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from cqtdiff_jax.atomic import write_text
-from cqtdiff_jax.evaluation.excerpts import SAMPLE_RATE, Excerpt
+from cqtdiff_jax.evaluation.excerpts import Excerpt
 from cqtdiff_jax.evaluation.fingerprints import fingerprint
 from cqtdiff_jax.evaluation.playback import write_at_one_level
 from cqtdiff_jax.evaluation.results import Results
 from cqtdiff_jax.evaluation.store import Item
 from cqtdiff_jax.plots import save_spectrograms
 from cqtdiff_jax.progress import Progress
-from cqtdiff_jax.tables import escape_html, printable
+from cqtdiff_jax.tables import Table, escape_html, printable
 
 _LISTENING_GAPS_MS = (50, 100, 200, 300)
 
@@ -65,12 +65,12 @@ def _example(results: Results, excerpt: Excerpt, gap_ms: float, is_open: bool) -
     folder = results.store.folder / url
     paths = [folder / f"{index}.flac" for index in range(len(signals))]
     if not all(path.exists() for path in (*paths, folder / "spectrograms.jpg")):
-        write_at_one_level(paths, signals, "PCM_16")
-        gaps = [(start / SAMPLE_RATE, stop / SAMPLE_RATE) for start, stop in excerpt.spans(gap_ms)]
+        write_at_one_level(paths, signals, "PCM_16", excerpt.rate)
+        gaps = [(start / excerpt.rate, stop / excerpt.rate) for start, stop in excerpt.spans(gap_ms)]
         versions = {
             f"{n}. {title}": signal for n, (title, signal) in enumerate(zip(titles, signals, strict=True), 1)
         }
-        save_spectrograms(folder / "spectrograms.jpg", versions, SAMPLE_RATE, gaps)
+        save_spectrograms(folder / "spectrograms.jpg", versions, excerpt.rate, gaps)
 
     captions = [""] + [
         "<br>".join(f"{m.title}: {results.score(item, m):z.{m.decimals}f}" for m in results.excerpt_metrics)
@@ -106,7 +106,9 @@ def _examples(results: Results, count: int, show_progress: bool) -> tuple[set[Pa
     return folders, parts
 
 
-def write_page(results: Results, notes: Sequence[str], examples: int, show_progress: bool) -> None:
+def write_page(
+    results: Results, tables: Sequence[Table], notes: Sequence[str], examples: int, show_progress: bool
+) -> None:
     """Write index.html, with the first `examples` excerpts, and remove those that it no longer shows."""
     folders, shown = _examples(results, examples, show_progress)
     parts = [
@@ -116,10 +118,10 @@ def write_page(results: Results, notes: Sequence[str], examples: int, show_progr
         "<h1>Inpainting evaluation</h1>",
         *(f"<p>{escape_html(note)}</p>" for note in notes),
         '<p>As files: <a href="scores.csv">every score</a>, <a href="summary.csv">the means</a>, '
-        '<a href="table.md">the tables in Markdown</a>.</p>',
+        'the tables in <a href="table.md">Markdown</a> and <a href="table.tex">LaTeX</a>.</p>',
         '<img src="curves.png" alt="Each metric against the length of the gaps">',
         "<h2>Scores</h2>",
-        *(table.html() for table in results.tables()),
+        *(table.html() for table in tables),
         *shown,
         f"<script>{_SCRIPT}</script>\n</html>\n",
     ]

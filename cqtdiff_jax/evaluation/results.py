@@ -79,8 +79,28 @@ class Results:
             sets = [self._set_score(system, length, metric) for length in gaps_ms]
             left_out = np.mean([scores["left_out"] for scores in sets], axis=0).tolist()
             return jackknife_estimate(float(np.mean([scores["value"] for scores in sets])), left_out)
-        by_excerpt = (items_of(system, gaps_ms, [excerpt]) for excerpt in self.excerpts)
-        return mean_estimate([sum(self.score(i, metric) for i in items) / len(items) for items in by_excerpt])
+        return mean_estimate(self.by_excerpt(system, gap_ms, metric))
+
+    def by_excerpt(self, system: System, gap_ms: float | None, metric: Metric) -> list[float]:
+        """Each excerpt's score at one gap length, or with None its mean over all of them."""
+        gaps_ms = self.gaps_ms if gap_ms is None else [gap_ms]
+        groups = (items_of(system, gaps_ms, [excerpt]) for excerpt in self.excerpts)
+        return [sum(self.score(item, metric) for item in items) / len(items) for items in groups]
+
+    @functools.cached_property
+    def blown_up(self) -> dict[tuple[System, float], int]:
+        """For each system and gap length, the gaps whose fill is not finite or far too loud."""
+        return {
+            (system, gap_ms): sum(map(self.store.blown_up, items_of(system, [gap_ms], self.excerpts)))
+            for system in self.systems
+            for gap_ms in self.gaps_ms
+        }
+
+    def blown_up_table(self) -> Table:
+        fills = sum(len(excerpt.spans(self.gaps_ms[0])) for excerpt in self.excerpts)
+        rows = [[f"{ms:g}", *(str(self.blown_up[s, ms]) for s in self.systems)] for ms in self.gaps_ms]
+        header = ["Gap (ms)", *(system.name for system in self.systems)]
+        return Table(f"Fills that blew up, of {fills}", header, rows, text_columns=0)
 
     def fad_warnings(self) -> list[str]:
         """What FAD said of the size of the sets, which is the same for all of them."""

@@ -49,14 +49,14 @@ _WHOLE_SDR = Metric("sdr", "sdr_db", "SDR (dB)", True, 2)
 
 
 def _score(
-    reference: Signal, restored: Signal, in_gap: Bool[np.ndarray, " length"], keys: Sequence[str]
+    reference: Signal, restored: Signal, in_gap: Bool[np.ndarray, " length"], rate: int, keys: Sequence[str]
 ) -> dict[str, float]:
     functions: dict[str, Callable[[], float]] = {
         "lsd": lambda: metrics.lsd(reference, restored),
         "sdr": lambda: metrics.gap_sdr(reference, restored, in_gap),
-        "odg": lambda: metrics.odg(reference, restored, SAMPLE_RATE),
-        "mos": lambda: metrics.mos(reference, restored, SAMPLE_RATE),
-        "onsets": lambda: metrics.onset_correlation(reference, restored, in_gap, SAMPLE_RATE),
+        "odg": lambda: metrics.odg(reference, restored, rate),
+        "mos": lambda: metrics.mos(reference, restored, rate),
+        "onsets": lambda: metrics.onset_correlation(reference, restored, in_gap, rate),
     }
     return {key: float(functions[key]()) for key in keys}
 
@@ -121,7 +121,9 @@ class Scorer:
         if any({"odg", "mos"}.intersection(keys) for _, keys in todo):
             pool = {"backend": "loky", "initializer": _leave_interrupts_to_parent, "max_nbytes": None}
         workers = min(joblib.cpu_count(), _MOST_WORKERS, len(todo))
-        calls = (joblib.delayed(_score)(*_scored(store, item), keys) for item, keys in todo)
+        calls = (
+            joblib.delayed(_score)(*_scored(store, item), item.excerpt.rate, keys) for item, keys in todo
+        )
         with (
             Progress("scoring", len(items), "items", len(items) - len(todo), show_progress) as progress,
             joblib.Parallel(workers, return_as="generator", batch_size=1, **pool) as parallel,
@@ -140,14 +142,16 @@ class Scorer:
 
         @functools.cache
         def original(excerpt: Excerpt) -> Float[np.ndarray, "frames dim"]:
-            return self._embed(excerpt.reference(), SAMPLE_RATE)
+            return self._embed(excerpt.reference(), excerpt.rate)
 
         total = sum(map(len, sets))
         with Progress("FAD", total, "items", total - sum(map(len, todo)), show_progress) as progress:
             for items in todo:
                 pairs = []
                 for item in items:
-                    pairs.append((original(item.excerpt), self._embed(store.restored(item), SAMPLE_RATE)))
+                    pairs.append(
+                        (original(item.excerpt), self._embed(store.restored(item), item.excerpt.rate))
+                    )
                     progress.advance()
                 system, gap_ms, _ = items[0]
                 scores = store.scores(system, gap_ms)

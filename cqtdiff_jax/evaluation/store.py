@@ -16,6 +16,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
+import filelock
 import numpy as np
 from jaxtyping import Float
 
@@ -23,8 +24,10 @@ from cqtdiff_jax.atomic import atomic_path, refuse_existing, write_text
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.evaluation.excerpts import MANIFEST, Excerpt
 from cqtdiff_jax.evaluation.systems import NO_SEARCH, System
+from cqtdiff_jax.inference.windows import is_wild
 
 FORMAT_VERSION = 1
+_LOUDEST_SCORED = 1000  # Times the peak of the excerpt. The models of hearing overflow far beyond it.
 _REMEDY = "choose another output folder, or pass --overwrite to replace them"
 
 
@@ -76,6 +79,11 @@ class Store:
         if (used := _read_manifest(folder)["seed"]) != seed:
             raise InputError(f"{folder} holds results for seed {used}; pass --seed {used} to use them")
         return cls(folder, seed)
+
+    def exclusively(self) -> filelock.BaseFileLock:
+        """Held by a task of several while it makes the folder ready, and while it scores and reports."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        return filelock.FileLock(self.folder / ".lock")
 
     def claim(
         self, kind: str, excerpts: Sequence[Excerpt], systems: Sequence[System], overwrite: bool
@@ -169,12 +177,24 @@ class Store:
         kept = {key: value for key, value in scores.items() if item.excerpt.id not in key}
         if len(kept) < len(scores):
             self.save_scores(item.system, item.gap_ms, kept)
-        samples = restored.astype(np.float32)
+        with np.errstate(over="ignore"):
+            samples = restored.astype(np.float32)
         changed = samples != item.excerpt.damaged(item.gap_ms)
         with atomic_path(self._fill_path(item)) as partial, open(partial, "wb") as file:
             np.savez_compressed(file, changed=np.packbits(changed), samples=samples[changed])
 
     def restored(self, item: Item) -> Float[np.ndarray, " length"]:
+        """What is not finite reads as silence, so that a fill that blew up can still be scored."""
+        audio = np.nan_to_num(self._stored_fill(item), posinf=0, neginf=0)
+        ceiling = _LOUDEST_SCORED * np.abs(item.excerpt.samples).max()
+        return audio.clip(-ceiling, ceiling)
+
+    def blown_up(self, item: Item) -> int:
+        """The number of gaps whose fill is not finite, or far louder than the whole excerpt."""
+        audio, reference = self._stored_fill(item), item.excerpt.reference()
+        return sum(is_wild(audio[start:stop], reference) for start, stop in item.excerpt.spans(item.gap_ms))
+
+    def _stored_fill(self, item: Item) -> Float[np.ndarray, " length"]:
         audio, path = item.excerpt.damaged(item.gap_ms), self._fill_path(item)
         try:
             with open(path, "rb") as file, np.load(file) as fill:

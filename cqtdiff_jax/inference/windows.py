@@ -34,6 +34,12 @@ class Brief(NamedTuple):
     known: Mask
 
 
+class Unaided(NamedTuple):
+    """As `Missing`, at a model's rate, but the result holds the sampler's own samples and nothing else."""
+
+    known: Mask
+
+
 class Boxed(NamedTuple):
     """Boxes in time and frequency, with frames counted from the window's start."""
 
@@ -53,7 +59,7 @@ class Degraded(NamedTuple):
     y: np.ndarray
 
 
-Observation = Missing | Brief | Boxed | Clipped | Degraded
+Observation = Missing | Brief | Unaided | Boxed | Clipped | Degraded
 
 
 class Window(NamedTuple):
