@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from cqtdiff_jax.errors import InputError
+from cqtdiff_jax.version import RELEASE
 
 # Only the chosen command's module is imported, and it imports the library inside `run`.
 COMMANDS = {
@@ -38,6 +39,7 @@ class _Parser(argparse.ArgumentParser):
 
 def _parse(argv: Sequence[str]) -> argparse.Namespace:
     parser = _Parser(prog="cqtdiff", description="Fill gaps in music with CQT-Diff+.")
+    parser.add_argument("--version", action="version", version=f"cqtdiff {RELEASE}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".")

@@ -32,15 +32,19 @@ class Plateau(NamedTuple):
 
 def find_plateau(counts: Int[np.ndarray, " bins"], step: float) -> Plateau | None:
     """The pile at the top of a histogram of magnitudes, if there is one. Values lie `step` bins apart."""
-    levels = np.arange(1, len(counts) + 1.0)
-    below = np.r_[0, np.cumsum(counts)]
+    edges, below = np.arange(len(counts) + 1.0), np.r_[0, np.cumsum(counts)].astype(float)
 
     def between(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        return np.interp(high, np.r_[0, levels], below) - np.interp(low, np.r_[0, levels], below)
+        return np.interp(high, edges, below) - np.interp(low, edges, below)
+
+    # Few levels have enough samples near them, and few enough above, for a pile of any width.
+    levels, end, widest = edges[1:], 2 * edges[-1:], max(_HALF_WIDTHS)
+    most, fewest_above = (between(share * levels, end) for share in (1 - widest, 1 + 2 * widest))
+    levels = levels[(most >= _FEWEST) & (fewest_above <= _STRAYS * most)]
 
     for share in _HALF_WIDTHS:
         half = share * levels
-        pile, above = between(levels - half, levels + half), between(levels + 2 * half, 2 * levels[-1:])
+        pile, above = between(levels - half, levels + half), between(levels + 2 * half, end)
         under, lower, lowest = (between(levels - (n + 2) * half, levels - n * half) for n in (2, 4, 6))
         around = np.maximum(np.maximum(under, lower), 1)
         falling = (under <= 1.1 * np.minimum(lower, lowest)) | (lower <= 1.03 * lowest)

@@ -1,7 +1,6 @@
 """The systems under test: the silent fill, classical methods, and each model with each variant."""
 
 import dataclasses
-import importlib.metadata
 import inspect
 import os
 import warnings
@@ -17,6 +16,7 @@ from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.evaluation.fingerprints import fingerprint
 from cqtdiff_jax.repair import Gap, Repairer
 from cqtdiff_jax.repair.donors.weigher import trained_weights
+from cqtdiff_jax.version import RELEASE
 
 if TYPE_CHECKING:
     from cqtdiff_jax.diffusion.variant import Variant
@@ -28,7 +28,6 @@ Choices: TypeAlias = Sequence[Any] | Mapping[str, Any]
 """Models or variants: names, paths or the objects themselves, and in a mapping under their names."""
 Jobs: TypeAlias = Iterable[tuple[np.ndarray, int, list[Gap], int]]
 
-_RELEASE = importlib.metadata.version("cqtdiff-jax")
 _OWN_VARIANT = "default"
 _DEGRADED = "degraded"
 _SEARCH = "-search-"
@@ -43,7 +42,7 @@ class System:
     id: str
     """A method's name, or a hash of all that decides a model's fills."""
     settings: str
-    release: str = _RELEASE
+    release: str = RELEASE
     repair: Callable[[Jobs], Iterator[np.ndarray]] | None = dataclasses.field(default=None, compare=False)
     """None for a system known only from stored results."""
     control: str | None = dataclasses.field(default=None, compare=False)

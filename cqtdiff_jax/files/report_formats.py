@@ -11,12 +11,13 @@ from cqtdiff_jax.atomic import write_text
 from cqtdiff_jax.files.ledger import Ledger
 from cqtdiff_jax.files.report import Outcome
 from cqtdiff_jax.tables import Table, escape_html, write_csv
+from cqtdiff_jax.version import RELEASE
 
 _HEADER = {"format": "cqtdiff-repair-report", "version": 1}
 _LARGEST_BYTES = 1 << 30  # A larger file in the way is not read to see whether it is a report.
 _COLUMNS = (
     *("row", "input", "output", "take", "status", "kind", "start", "end", "start_frame", "end_frame"),
-    *("channels", "track", "low_hz", "high_hz", "confidence", "notes", "version"),
+    *("channels", "track", "low_hz", "high_hz", "confidence", "notes", "version", "release"),
 )
 _STYLE = """
 body { font: 15px/1.4 system-ui, sans-serif; margin: 2em auto; padding: 0 1em; max-width: 75em; }
@@ -48,7 +49,7 @@ class Report:
     def write(self, outcomes: Iterable[Outcome], left_out: Mapping[Path, str]) -> None:
         """`left_out` is what the input folders hold besides recordings, with the reasons."""
         files = [asdict(outcome) for outcome in sorted(outcomes, key=lambda o: (o.input, o.take or 0))]
-        report = {**_HEADER, "settings": self._settings, "files": files}
+        report = {**_HEADER, "release": RELEASE, "settings": self._settings, "files": files}
         if left_out:
             report["left_out"] = [{"input": str(file), "reason": left_out[file]} for file in sorted(left_out)]
         suffix = self._path.suffix.lower()
@@ -63,8 +64,9 @@ class Report:
 
 def _rows(report: dict[str, Any]) -> Iterator[dict[str, Any]]:
     """A row for each file, and under it one for each of its gaps and each thing that it still has."""
+    versions = {name: report[name] for name in ("version", "release")}
     for file in report["files"]:
-        names = {name: file[name] for name in ("input", "output", "take")} | {"version": report["version"]}
+        names = {name: file[name] for name in ("input", "output", "take")} | versions
         notes = " | ".join(filter(None, [file["error"], *file["warnings"]]))
         yield names | {"row": "file", "status": file["status"], "notes": notes}
         for gap in file["gaps"]:
@@ -84,7 +86,7 @@ def _rows(report: dict[str, Any]) -> Iterator[dict[str, Any]]:
             yield names | _spot(left, "left") | {"status": "left", "notes": left["message"]}
     for file in report.get("left_out", ()):
         row = {"row": "file", "input": file["input"], "status": "left out", "notes": file["reason"]}
-        yield row | {"version": report["version"]}
+        yield row | versions
 
 
 def _spot(spot: dict[str, Any], row: str) -> dict[str, Any]:
@@ -122,6 +124,6 @@ def _page(report: dict[str, Any]) -> str:
         table("Files", "file", {"input": "Input", "output": "Output", "status": "Status", "notes": "Notes"}),
         table("What is left", "left", spot | {"notes": "Notes"}),
         table("Gaps", "gap", spot | {"status": "Result", "confidence": "Confidence", "notes": "Notes"}),
-        f"<p>Settings: {escape_html(settings)}.</p>\n</html>\n",
+        f"<p>Made by cqtdiff {RELEASE} with {escape_html(settings)}.</p>\n</html>\n",
     ]
     return "\n".join(filter(None, parts))

@@ -15,6 +15,7 @@ from cqtdiff_jax.models.storage.workdir import CHECKPOINTS, RUN_FILE, VERSION, r
 from cqtdiff_jax.training.config import OPEN_FIELDS, flatten, with_later_fields
 from cqtdiff_jax.training.logs import METRICS
 from cqtdiff_jax.training.optimizers import is_papers_adam
+from cqtdiff_jax.version import RELEASE
 
 # These may change when a run resumes. A change in any other field makes it another run.
 _FREE_FIELDS = (
@@ -73,7 +74,10 @@ def record_run(workdir: Path, config: ConfigDict, fingerprint: int) -> None:
     version = 1 if is_papers_adam(config) and not config.optimizer.schedule else 2
     version = VERSION if any(name in model for name in LATER_FIELDS) else version
     values = config.to_dict() | {"model": model}
-    text = json.dumps({"version": version, "config": values, "data": fingerprint}, indent=2) + "\n"
+    text = (
+        json.dumps({"version": version, "release": RELEASE, "config": values, "data": fingerprint}, indent=2)
+        + "\n"
+    )
     if is_url(workdir):
         (workdir / RUN_FILE).write_bytes(text.encode())  # An object appears whole or not at all.
     else:

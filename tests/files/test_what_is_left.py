@@ -107,7 +107,7 @@ def test_an_output_of_an_earlier_release_is_searched_too(stereo, cqtdiff):
     assert "already done; incomplete: hole" in cqtdiff("inpaint a.wav -o out/").out
 
 
-def test_tables_have_a_row_for_each_file_and_gap_and_keep_names_as_text(stereo, cqtdiff):
+def test_tables_have_a_row_for_each_file_and_gap_and_keep_names_as_text(stereo, cqtdiff, capsys):
     os.mkdir("in")
     soundfile.write("in/<img src=x>.wav", hurt(stereo, "hole"), RATE)
     soundfile.write("=1+1.wav", stereo, RATE)
@@ -124,6 +124,9 @@ def test_tables_have_a_row_for_each_file_and_gap_and_keep_names_as_text(stereo, 
         ("left", "in/<img src=x>.wav", "left", "2.0", "1 2"),
         ("file", "in/bad.wav", "failed", "", ""),
     ]
+    with pytest.raises(SystemExit):
+        main(["--version"])
+    assert {f"cqtdiff {row['release']}\n" for row in rows} == {capsys.readouterr().out}
     for _ in range(2):  # A run replaces its own report.
         cqtdiff("inpaint in =1+1.wav -o out --report r.HTML", 1)
     page = Path("r.HTML").read_text()
