@@ -21,6 +21,15 @@ FIREFOX_PREFERENCES = {
     "network.dns.disabled": True,
     "network.captive-portal-service.enabled": False,
     "network.connectivity-service.enabled": False,
+    # The rest saves time.
+    "layout.frame_rate": 5,
+    "ui.prefersReducedMotion": 1,
+    "sidebar.revamp": False,
+    "browser.ml.enable": False,
+    "browser.preonboarding.enabled": False,
+    "browser.translations.enable": False,
+    "browser.urlbar.quicksuggest.enabled": False,
+    "extensions.webextensions.remote": False,
     "browser.startup.page": 0,
     "browser.newtabpage.enabled": False,
     "dom.ipc.processPrelaunch.enabled": False,
@@ -190,8 +199,8 @@ def firefox(profile):
     (profile / "user.js").write_text("".join(lines))
     environment = os.environ | {
         "HOME": str(profile),
-        "MOZ_HEADLESS_WIDTH": "1280",
-        "MOZ_HEADLESS_HEIGHT": "800",
+        "MOZ_HEADLESS_WIDTH": "1000",
+        "MOZ_HEADLESS_HEIGHT": "700",
     }
     with subprocess.Popen([*command, "--no-remote", "--profile", profile], env=environment) as process:
         try:
