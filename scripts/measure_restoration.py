@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.signal import butter, lfilter
 
 from cqtdiff_jax.audio import read_audio, resample, write_audio
 from cqtdiff_jax.damage.boxes import Box, take_boxes
@@ -39,7 +40,16 @@ def print_clipping(clips: list[np.ndarray], model: str) -> None:
         print("|", " | ".join(cell(clips, each) for each in [clipped, *results]), "|", flush=True)
 
 
+def shaped(x: np.ndarray, how: str) -> np.ndarray:
+    """What is no damage, and so happens to the reference too."""
+    if how == "a 20 Hz high-pass":
+        return lfilter(*butter(1, 20, "high", fs=SAMPLE_RATE), x)
+    return x * np.repeat([1, 0.6], FRAMES // 2) if how == "a change of gain" else x
+
+
 def passed_on(clipped: np.ndarray, how: str) -> np.ndarray:
+    if how in ("a 20 Hz high-pass", "a change of gain"):
+        return np.rint(shaped(clipped, how) * 2**15) / 2**15
     if how == "stray peaks":
         return np.where(np.arange(FRAMES) % 30000 == 9000, 2 * clipped.max(), clipped)
     if how == "resampling":
@@ -51,12 +61,13 @@ def passed_on(clipped: np.ndarray, how: str) -> np.ndarray:
 
 def print_hidden_levels(clips: list[np.ndarray]) -> None:
     print("| Clipped to 15 dB, then | Level found | Before | After |\n|---|---|---|---|")
-    for how in ("stray peaks", "resampling", "mp3", "ogg"):
+    for how in ("stray peaks", "resampling", "mp3", "ogg", "a 20 Hz high-pass", "a change of gain"):
+        clean = [shaped(x, how) for x in clips]
         before = [passed_on(clipped_to(x, 15), how) for x in clips]
         after = [declip(y, SAMPLE_RATE) for y in before]
         found = sum(not np.array_equal(y, z) for y, z in zip(before, after, strict=True))
         print(
-            f"| {how} | {found} of {len(clips)} | {cell(clips, before)} | {cell(clips, after)} |", flush=True
+            f"| {how} | {found} of {len(clips)} | {cell(clean, before)} | {cell(clean, after)} |", flush=True
         )
 
 

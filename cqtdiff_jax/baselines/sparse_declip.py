@@ -15,13 +15,13 @@ _FIRST_THRESHOLD, _LAST_THRESHOLD = 0.1, 1e-4  # Shares of the largest coefficie
 _MOMENTUM = 0.9
 
 
-def consistent(estimate: Signal, clipped: Signal, low: float, high: float) -> Signal:
+def consistent(estimate: Signal, clipped: Signal, low: float | Signal, high: float | Signal) -> Signal:
     """The signal nearest to `estimate` that clips to `clipped`."""
     floor, ceiling = np.where(clipped <= low, -np.inf, clipped), np.where(clipped >= high, np.inf, clipped)
     return estimate.clip(floor, ceiling)
 
 
-def sparse_declip(clipped: Signal, low: float, high: float, sample_rate: int) -> Signal:
+def sparse_declip(clipped: Signal, low: float | Signal, high: float | Signal, sample_rate: int) -> Signal:
     """Restore the samples at or beyond `low` and `high`. No other changes."""
     from scipy import fft  # Faster than NumPy's on many short frames.
 

@@ -10,7 +10,9 @@ from jaxtyping import Bool, Float
 from cqtdiff_jax.audio.sources import Source
 from cqtdiff_jax.damage.locate import Damage, locate_damage
 from cqtdiff_jax.damage.plateaus import BINS, find_plateau
-from cqtdiff_jax.damage.runs import merge_runs, runs_of
+from cqtdiff_jax.damage.runs import merge_runs, runs_of, runs_within
+from cqtdiff_jax.damage.tops import Signal, find_tops
+from cqtdiff_jax.damage.wraps import Sides, Unwrapped, find_wraps
 from cqtdiff_jax.errors import InputError
 
 _SCAN_SAMPLES = 1 << 20
@@ -20,6 +22,7 @@ _FLAT_SAMPLES = 3
 _SHOULDER = 0.9  # Of a ruffled level: where the widths of the peaks are measured.
 _VARIETY = 0.15  # Their standard deviation, as a share of their mean.
 _FEWEST_PEAKS = 5
+_TOPS_SECONDS, _MARGIN_SECONDS = 3.0, 0.5
 
 Levels = Float[np.ndarray, "2 channels"]
 """How far from zero each channel is clipped, below and above; infinite where it is not."""
@@ -30,14 +33,33 @@ class Clipping(Damage):
     """The runs are passages: they hold all clipped samples, and the intact ones between those."""
 
     levels: Levels
+    tops: Sides
+    """The clipped runs that the levels do not reach, because they are tilted or at another level."""
+    wraps: Sides
+    """The runs that wrapped round. The levels and the tops are those of the unwrapped audio."""
+
+    def limits(self, channel: int, start: int, samples: Signal) -> tuple[float | Signal, float | Signal]:
+        """The values at or beyond which these samples are clipped: two numbers, or two for each sample."""
+        low, high = (self.levels[:, channel] * [-1, 1]).tolist()
+        below, above = (runs_within(runs, start, start + len(samples)) - start for runs in self.tops[channel])
+        if not len(below) and not len(above):
+            return low, high
+        lows, highs = np.full(len(samples), low), np.full(len(samples), high)
+        for limits, runs in ((lows, below), (highs, above)):
+            for first, last in runs.tolist():
+                limits[first:last] = samples[first:last]
+        return lows, highs
 
 
 def locate_clipping(source: Source, level: float | None) -> Clipping:
     """Samples of `level` or more in magnitude are clipped. With None, find each channel's levels."""
     locate_damage(source, [])  # Checks the layout, and that all samples are finite.
+    wraps = find_wraps(source)
+    source = Unwrapped(source, wraps)
     levels = _detect(source) if level is None else np.full((2, source.channels), level)
+    tops = _tops(source, levels) if level is None else [(np.zeros((0, 2), int),) * 2] * source.channels
     reach = round(_PASSAGE_SECONDS * source.sample_rate)
-    found: list[list[np.ndarray]] = [[] for _ in range(source.channels)]
+    found: list[list[np.ndarray]] = [[*a, *b] for a, b in zip(tops, wraps, strict=True)]
     intact = np.zeros(source.channels, int)
     for start, sides in _blocks(source):
         clipped = np.asarray((sides >= levels).any(axis=1))
@@ -50,7 +72,7 @@ def locate_clipping(source: Source, level: float | None) -> Clipping:
             "if that is wrong, give the --level at which it clips"
         )
     by_channel = [_join(np.concatenate(runs), reach) for runs in found]
-    return Clipping(by_channel, merge_runs(np.concatenate(by_channel)), levels=levels)
+    return Clipping(by_channel, merge_runs(np.concatenate(by_channel)), levels=levels, tops=tops, wraps=wraps)
 
 
 def _join(runs: np.ndarray, reach: int) -> np.ndarray:
@@ -76,6 +98,19 @@ def _detect(source: Source) -> Levels:
     under_strays = _flat_tops(source, _peaks(source, top), top, exactly=True)
     ruffled = np.where(_peaks_vary(source, bottom), bottom, levels)
     return np.where(lower, np.where(np.isfinite(under_strays), under_strays, ruffled), levels)
+
+
+def _tops(source: Source, levels: Levels) -> Sides:
+    """Each block is searched with the audio around it, whose tops vouch for its own."""
+    step, margin = (round(seconds * source.sample_rate) for seconds in (_TOPS_SECONDS, _MARGIN_SECONDS))
+    found: list[tuple[list[np.ndarray], ...]] = [([], []) for _ in range(source.channels)]
+    for start in range(0, source.frames, step):
+        first, stop = max(start - margin, 0), start + step
+        audio = source.read(first, min(stop + margin, source.frames)).T.copy()
+        for x, sides, (below, above) in zip(audio, found, levels.T.tolist(), strict=True):
+            for side, runs in zip(sides, find_tops(x, source.sample_rate, below, above), strict=True):
+                side.append(runs_within(first + runs, start, stop))
+    return [(merge_runs(np.concatenate(below)), merge_runs(np.concatenate(above))) for below, above in found]
 
 
 def _peaks(source: Source, ceiling: Levels | float) -> Levels:

@@ -47,10 +47,10 @@ class Boxed(NamedTuple):
 
 
 class Clipped(NamedTuple):
-    """Samples at or beyond these levels were cut off there."""
+    """Samples at or beyond these levels were cut off there. Each is one number, or one for each sample."""
 
-    low: float
-    high: float
+    low: float | Signal
+    high: float | Signal
 
 
 class Degraded(NamedTuple):

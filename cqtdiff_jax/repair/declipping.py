@@ -14,6 +14,8 @@ from cqtdiff_jax.audio.sources import Source, holes_of
 from cqtdiff_jax.audio.spool import Spool, read_patched
 from cqtdiff_jax.damage.clipping import Clipping, locate_clipping
 from cqtdiff_jax.damage.locate import Damage
+from cqtdiff_jax.damage.runs import merge_runs, runs_within
+from cqtdiff_jax.damage.wraps import Unwrapped
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.inference.windows import Clipped, Mask, Signal, Solver
 from cqtdiff_jax.repair.tasks import Gaps, Job, Plan
@@ -51,7 +53,9 @@ class Declipping:
     def locate(self, source: Source, gaps: Gaps) -> Damage:
         clipping = locate_clipping(source, self.level)
         reached = clipping.levels[:, [len(runs) > 0 for runs in clipping.by_channel]]
-        if _has_ceiling(source) and (reached[np.isfinite(reached)] * self._gain > _FULL_SCALE).any():
+        wrapped = any(len(runs) for sides in clipping.wraps for runs in sides)
+        highest = reached[np.isfinite(reached)].max(initial=float(wrapped))
+        if _has_ceiling(source) and highest * self._gain > _FULL_SCALE:
             raise InputError(
                 "it is clipped at full scale, so its format has no room for the restored peaks; "
                 "pass --gain -6 to turn the whole recording down, or convert it to float first"
@@ -66,9 +70,10 @@ class Declipping:
             job.warnings.append(f"the audio that is lost {where} stays silent; run `cqtdiff inpaint` first")
 
         def observe(channel: int, start: int, samples: Signal) -> tuple[Mask, Clipped]:
-            below, above = damage.levels[:, channel].tolist()
-            return (samples <= -below) | (samples >= above), Clipped(-below, above)
+            low, high = damage.limits(channel, start, samples)
+            return (samples <= low) | (samples >= high), Clipped(low, high)
 
+        job.patches += _unwrapping(job.source, damage)
         yield restore_tiles(job, damage.anywhere, solver.geometry(job.source.sample_rate), observe)
         self._set_level(job)
 
@@ -87,6 +92,16 @@ class Declipping:
                 block = self._gain * read_patched(job.source, job.patches, start, stop)
                 spool.add(Patch(start, block, np.ones(block.shape, bool)))
             job.patches = spool.patches()
+
+
+def _unwrapping(source: Source, damage: Clipping) -> list[Patch]:
+    wraps = merge_runs(np.concatenate([runs for sides in damage.wraps for runs in sides]))
+    unwrapped, spool = Unwrapped(source, damage.wraps), Spool()
+    for start, stop in block_ranges(source.frames, source.channels):
+        if len(runs_within(wraps, start, stop)):
+            block = unwrapped.read(start, stop)
+            spool.add(Patch(start, block, block != source.read(start, stop)))
+    return spool.patches()
 
 
 def _has_ceiling(source: Source) -> bool:

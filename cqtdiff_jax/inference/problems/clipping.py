@@ -15,9 +15,13 @@ from cqtdiff_jax.inference.windows import Clipped, Signal, Window, is_wild
 
 def clipping_with_bass(low: Array, high: Array, bass: Array) -> Degradation:
     """The model's signal lacks the deep bass, which was there when the recording clipped."""
-    clip, project = clipping(high, low)
+    # Each sample has its own levels, so it is clipped as an example of its own.
+    clip, project = clipping(high.ravel(), low.ravel())
     assert project is not None
-    return Degradation(lambda x: clip(x + bass), lambda x, y: project(x + bass, y) - bass)
+    return Degradation(
+        lambda x: clip((x + bass).reshape(-1, 1)).reshape(x.shape),
+        lambda x, y: project((x + bass).reshape(-1, 1), y.reshape(-1, 1)).reshape(x.shape) - bass,
+    )
 
 
 class ClippingPoser(Poser):
@@ -33,7 +37,10 @@ class ClippingPoser(Poser):
         given = self.to_model(first, window)
         in_band = h_post_on_host(self.config.frame, given)
         level = self.recipe.level(in_band) or 1.0
-        signal, whole, low, high = (np.asarray(x / level, np.float32) for x in (in_band, given, *levels))
+        places = np.arange(len(given)) * window.sample_rate / self.config.sample_rate
+        nearest = np.rint(places).astype(int).clip(0, len(first) - 1)
+        limits = (np.broadcast_to(limit, first.shape)[nearest] for limit in levels)
+        signal, whole, low, high = (np.asarray(x / level, np.float32) for x in (in_band, given, *limits))
 
         def finish(sample: Signal) -> Signal:
             result = first + self.from_model((sample - signal) * level, window)
