@@ -98,6 +98,7 @@ PRESETS: dict[str, Callable[[Sampling], dict[str, Any]]] = {
 }
 
 _STRENGTHS = ("churn", "xi", "temperature")  # These may be 0.
+_DROWNING_NOISE = 15  # times σ_data
 
 VariantLike = Variant | Mapping[str, Any] | str | os.PathLike[str] | None
 
@@ -150,6 +151,22 @@ def make_variant(
         sigmas=_schedule(settings, steps),
         **{name: float(settings[name]) for name in _STRENGTHS},
     )
+
+
+def shortened(variant: Variant, defaults: Defaults) -> Variant:
+    """A hinted model's own variant without the steps that cannot reach its result. Any other is left alone.
+
+    If even the last evaluation's noise drowns x, that evaluation takes its fill from the hints, whatever the
+    earlier ones found. Leaving them out moves the bundled model's fills by about −55 dB.
+    """
+    if not variant.hints or defaults.sampling.sigma_min < _DROWNING_NOISE * defaults.sigma_data:
+        return variant
+    given, structure = jax.tree.flatten(variant)
+    own, own_structure = jax.tree.flatten(make_variant(None, defaults, None, {}))
+    comparable = structure == own_structure and not any(isinstance(x, jax.core.Tracer) for x in given)
+    if comparable and all(np.array_equal(*map(np.float32, pair)) for pair in zip(given, own, strict=True)):
+        return variant.replace(sigmas=np.asarray(variant.sigmas)[-2:])
+    return variant
 
 
 def _changes(variant: Any, own: Sampling) -> Mapping[str, Any]:

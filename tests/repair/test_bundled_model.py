@@ -14,6 +14,7 @@ import soundfile
 from cqtdiff_jax import load_model
 from cqtdiff_jax.audio import read_audio, resample
 from cqtdiff_jax.cli.main import main
+from cqtdiff_jax.diffusion.variant import load_variant, shortened
 from cqtdiff_jax.evaluation.metrics import lsd
 from cqtdiff_jax.files.demo import EXCERPT
 
@@ -59,6 +60,15 @@ def test_the_command_repairs_a_real_recording(orchestra, tmp_path):
 def test_the_network_brings_a_long_fill_nearer_to_the_true_spectrum(refill, orchestra, small, zeroed):
     ours, without = (lsd(orchestra, refill(orchestra, 44100, [(0.5, 0.7)], model=m)) for m in (small, zeroed))
     assert ours < 0.95 * without
+
+
+def test_the_default_spares_an_evaluation_that_hardly_changes_the_fill(refill, orchestra, small):
+    own, hole = load_variant(None, small), slice(22050, 30870)
+    two_steps = own.replace(xi=0.0)  # Consistency ignores ξ, but this is no longer the model's own variant.
+    taken = [len(shortened(v, small.recipe.defaults).sigmas) - 1 for v in (own, two_steps)]
+    assert taken == [1, 2]
+    one, two = (refill(orchestra[:, 0], 44100, [(0.5, 0.7)], variant=v)[hole] for v in (None, two_steps))
+    assert 45 < sdr(two, one) < 100
 
 
 def test_the_fill_follows_the_seed_and_not_the_level(refill, orchestra, small):

@@ -9,7 +9,7 @@ import numpy as np
 
 from cqtdiff_jax.audio import resample
 from cqtdiff_jax.diffusion.degradations import Degradation
-from cqtdiff_jax.diffusion.variant import VariantLike, make_variant
+from cqtdiff_jax.diffusion.variant import VariantLike, make_variant, shortened
 from cqtdiff_jax.inference.runner import Problem
 from cqtdiff_jax.inference.windows import Signal, Window
 from cqtdiff_jax.models.recipe import Hints, Recipe
@@ -29,7 +29,9 @@ class Poser(abc.ABC):
 
     def __init__(self, recipe: Recipe, variant: VariantLike, steps: int | None) -> None:
         self.recipe, self.config = recipe, recipe.config
-        self.variant = make_variant(variant, recipe.defaults, steps, self.settings())
+        self.variant = shortened(
+            make_variant(variant, recipe.defaults, steps, self.settings()), recipe.defaults
+        )
 
     def settings(self) -> Mapping[str, Any]:
         """What this kind changes in the model's own sampling settings. A variant has the last word."""
