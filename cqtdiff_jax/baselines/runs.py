@@ -26,7 +26,8 @@ def zero_filled(signal: Signal, known: Mask) -> tuple[Signal, Mask]:
 
 def find_runs(known: Mask) -> list[tuple[int, int]]:
     """The start and stop of each run of unknown samples."""
-    edges = np.flatnonzero(np.diff(known, prepend=True, append=True)).tolist()
+    framed = np.concatenate([[True], known, [True]])
+    edges = np.flatnonzero(framed[1:] != framed[:-1]).tolist()
     return list(zip(edges[::2], edges[1::2], strict=True))
 
 

@@ -51,7 +51,7 @@ class Equaliser:
         level = np.interp(np.fft.rfftfreq(len(filled)), np.fft.rfftfreq(size), level)
         return cls(sigma_data * np.exp(-level / 2), len(filled))
 
-    def apply(self, x: Samples) -> Samples:
+    def apply(self, x: Float[np.ndarray, "*signals length"]) -> Float[np.ndarray, "*signals length"]:
         """Equalise. The ends fade first: the filter is circular, and would boost the click between them."""
         from_end = np.minimum(np.arange(self.length), np.arange(self.length)[::-1])
         return np.fft.irfft(np.fft.rfft(x * rise(from_end / (_FRAME // 2))) * self.gain, self.length)
@@ -93,7 +93,7 @@ def gap_hints(window: Samples, known: Known, config: ModelConfig) -> tuple[Sampl
     # Each extrapolation fades out towards its far edge, where it would end in a click.
     fades = rise(4 - 4 * progress), rise(4 * progress)
     sides = [(side - fill) * fade for pair in pairs for side, fade in zip(pair, fades, strict=True)]
-    whole, *parts = map(equaliser.apply, (fill, fill * rise(depth / 256), *sides))
+    whole, *parts = equaliser.apply(np.stack([fill, fill * rise(depth / 256), *sides]))
     fills = np.stack([whole, config.sigma_data * _phases_of(whole / config.sigma_data), *parts])
     reach = rise(2 + 2 * depth / _FRAME)
     return fill, equaliser, _hints(fills, ~known, (2 * progress - 1) * ~known, reach, equaliser, config)
@@ -121,10 +121,12 @@ def _hints(
     since = n - np.maximum.accumulate(np.where(gap, -1, n))
     until = np.minimum.accumulate(np.where(gap, 2, n)[::-1])[::-1] - n
     curves = np.stack([gap, np.log1p(64 * since) / 2, np.log1p(64 * until) / 2, side])
+    cells = Grid(config).cells
+    means = {count: _frame_means(curves, count) for count in set(cells)}
     hints = {
         "fills": fills,
         "reach": reach,
-        "position": np.concatenate([_frame_means(curves, cells) for cells in Grid(config).cells], 1),
+        "position": np.concatenate([means[count] for count in cells], 1),
         "colour": equaliser.colour(config) if equaliser else np.zeros(config.frame.frequencies.shape),
         "undo": equaliser.gain.min() / equaliser.gain if equaliser else np.ones(config.length // 2 + 1),
     }
