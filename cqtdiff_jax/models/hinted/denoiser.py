@@ -21,17 +21,48 @@ from cqtdiff_jax.diffusion.edm import Sigmas, Signals
 from cqtdiff_jax.models.config import ModelConfig
 from cqtdiff_jax.models.hinted import hearing
 from cqtdiff_jax.models.hinted.grid import Coarse, Grid
-from cqtdiff_jax.models.hinted.hints import FILLS, prior_hints
+from cqtdiff_jax.models.hinted.hints import (
+    BACKWARD,
+    FILLS,
+    FORWARD,
+    GAP_SHARE,
+    INSIDE,
+    PHASES,
+    POSITIONS,
+    WHOLE,
+    prior_hints,
+)
 from cqtdiff_jax.models.recipe import OctaveNetwork
 from cqtdiff_jax.network.tuned import computed_once
 
 Hints = Mapping[str, Array]
 
-INPUTS, OUTPUTS = FILLS + 17, FILLS + 5
+# Powers are in units of the equalised known audio's. Trained weights depend on all of these constants.
 _POWER_FLOOR = 1e-4
+_TINY_PRODUCT, _TINY_WEIGHT = 1e-8, 1e-20  # Keep a division finite where all is silent, or nothing is known.
+
+# The network's inputs. The scales bring each to about ±1.
 _MEMORIES = (0.02, -0.02, 0.12, -0.12)  # seconds, over which the known audio on each side is averaged
+_C_NOISE_SCALE = 64  # A sixteenth of EDM's c_noise makes the embedding smooth in σ, which is learnt sooner.
+_NOISY_SCALE, _PURE_NOISE = 2, 500  # From this σ²/σ_data² up, x is noise, and its input fades.
+_LEVEL_SCALE, _LEVEL_OFFSET = 4, 0.5
+_MIDDLE_HZ, _OCTAVE_SCALE = 1000, 3
+# x's level, the fills', two extrapolations', three correlations, and then colour, frequency and a constant.
+INPUTS = 1 + FILLS + 2 + 3 + len(_MEMORIES) + POSITIONS + 3
+
+# The network's outputs: a correction of v, a level, five shares of that level, and the other fills' weights.
+_VARIANCE, _LEVEL, _SHARES, _PLAIN_WEIGHTS = 0, 1, slice(2, 7), slice(7, None)
+OUTPUTS = _PLAIN_WEIGHTS.start + FILLS - INSIDE
+_VARIANCE_GAIN, _LEVEL_GAIN = 4, 2  # nats for each unit of an output
+_FIRST_LOG_LEVEL, _MOST_LOG_LEVEL = -1, 4
+_FIRST_SHARES = (0, 0.5, 0, 0, 0.3)  # An untrained network fills with the phases' hint and with x's noise.
+_LEAK = 0.01  # of the level, outside the gaps, where the equaliser spreads them
+_LONG_SIDES = slice(FORWARD, FORWARD + 4)  # Both sides' extrapolations from the two longer contexts.
 _AGREEMENT = 0.2  # as a share of the fill's power
+
+# The loss without a gap.
 _DEGREES_OF_FREEDOM = 6.0
+_FRAME_WEIGHT_EXPONENT = -0.75  # An octave with 16 times the frames counts twice as much.
 _PRIOR_WEIGHT = 0.2
 _PRIOR_SIGMA = 1 / 50  # A gap is mostly settled at once, from pure noise; a prior takes many steps, at low σ.
 
@@ -40,6 +71,8 @@ Coefficients = Float[Array, "... 2 batch bins frames"]
 
 
 class _Powers(NamedTuple):
+    """The power of each signal in each cell of the grid."""
+
     noisy: Coarse
     fills: Coarse
     forward: Coarse
@@ -50,6 +83,7 @@ class _Powers(NamedTuple):
 def denoise(
     network: OctaveNetwork, config: ModelConfig, x: Signals, sigma: Sigmas, hints: Hints | None
 ) -> Signals:
+    """The posterior mean. Beyond the gaps' reach, Janssen's fill is the recording and leaves nothing."""
     hints = _or_none(hints, config, len(x))
     return _signal(config, _posterior(network, config, x, sigma, hints)[0]) * hints["reach"]
 
@@ -62,21 +96,23 @@ def loss(network: OctaveNetwork, config: ModelConfig, batch: Hints, sigma: Sigma
     """
     audio = batch["audio"]
     hints = _or_none(batch if len(batch) > 1 else None, config, len(audio))
-    has_gap = hints["position"][:, 0].min(1) < 1
+    has_gap = hints["position"][:, GAP_SHARE].min(1) < 1
     sigma = jnp.where(has_gap, sigma, _PRIOR_SIGMA * sigma)
     mean, variance = _posterior(network, config, audio + sigma[:, None] * noise, sigma, hints)
 
     s2, variance = (sigma / config.sigma_data)[:, None, None] ** 2, variance + _POWER_FLOOR
     error = _dot(*[mean - _transform(config, audio)] * 2) / (_DEGREES_OF_FREEDOM * variance)
     nats = (_DEGREES_OF_FREEDOM + 1) * jnp.log1p(error) + jnp.log(variance * (1 + s2) / s2)
-    # An octave with 16 times the frames counts twice as much.
-    weight = np.repeat(np.array(config.frame.frames, np.float32) ** -0.75, config.frame.frames)
+    weight = np.repeat(
+        np.array(config.frame.frames, np.float32) ** _FRAME_WEIGHT_EXPONENT, config.frame.frames
+    )
     likelihood = jnp.sum(nats.mean(1) * (weight / weight.sum()), -1)
 
+    # The ear hears the recording, so the distance is taken with the equaliser undone.
     def undo(x: Signals) -> Signals:
         return irfft(rfft(x) * hints["undo"], config.length)
 
-    fill, change = undo(hints["fills"][:, 0]), undo(_signal(config, mean) * hints["reach"])
+    fill, change = undo(hints["fills"][:, WHOLE]), undo(_signal(config, mean) * hints["reach"])
     heard = hearing.distance(
         fill + undo(audio), fill + change, fill, hints["reach"].sum(1) + 1, config.sample_rate
     )
@@ -90,12 +126,13 @@ def _posterior(
     grid, s2 = Grid(config), (sigma / config.sigma_data)[:, None, None] ** 2
     noisy, fills = _transform(config, x), _transform(config, hints["fills"].swapaxes(0, 1))
     powers, features = _describe(grid, noisy, fills, s2, hints)
-    # A sixteenth of EDM's c_noise makes the embedding smooth in σ, which is learnt sooner.
-    y = jnp.moveaxis(grid.from_levels(network(grid.to_levels(features), jnp.log(sigma) / 64)), -1, 0)
-    logit, *mix = grid.spread(computed_once(_weights(y, powers, s2, hints["position"][:, 0, None])))
+    levels = network(grid.to_levels(features), jnp.log(sigma) / _C_NOISE_SCALE)
+    y = jnp.moveaxis(grid.from_levels(levels), -1, 0)
+    logit, *mix = grid.spread(computed_once(_weights(y, powers, s2, hints["position"][:, GAP_SHARE, None])))
     gain = jax.nn.sigmoid(logit)  # v/(v + σ²)
 
     def filtered(part: int) -> Array:
+        """The Wiener filter moves from the prior's mean towards x. Part 0 is real, and 1 imaginary."""
         prior = sum(weight * signal[part] for weight, signal in zip(mix, (noisy, *fills), strict=True))
         return computed_once(prior + gain * (noisy[part] - prior))
 
@@ -105,29 +142,41 @@ def _posterior(
 def _describe(
     grid: Grid, noisy: Coefficients, fills: Coefficients, s2: Float[Array, "batch 1 1"], hints: Hints
 ) -> tuple[_Powers, Float[Array, "batch bins cells inputs"]]:
-    """The signals' powers, and the network's inputs."""
-    whole, forward, backward = fills[0], fills[0] + fills[3], fills[0] + fills[4]
+    """The signals' powers, and the network's inputs. No input depends on a signal's own phase."""
+    whole, forward, backward = fills[WHOLE], fills[WHOLE] + fills[FORWARD], fills[WHOLE] + fills[BACKWARD]
     pairs = (forward, forward), (backward, backward), (forward, backward), (whole, forward), (whole, backward)
+    # All products are pooled at once: the fills' powers, the two extrapolations', and three overlaps.
     products = grid.pool(jnp.concatenate([_dot(fills, fills), jnp.stack([_dot(*pair) for pair in pairs])]))
     p = _Powers(grid.pool(_dot(noisy, noisy)), products[:FILLS], products[FILLS], products[FILLS + 1])
 
     overlaps = products[FILLS + 2 :]
-    pair_powers = p.forward * p.backward, p.fills[0] * p.forward, p.fills[0] * p.backward
-    trust = (1 - hints["position"][:, 0, None]) ** 2
+    pair_powers = p.forward * p.backward, p.fills[WHOLE] * p.forward, p.fills[WHOLE] * p.backward
+    trust = (1 - hints["position"][:, GAP_SHARE, None]) ** 2
     channels = [
-        # From σ = 2 up, x is noise and nothing else.
-        jnp.log1p(p.noisy / s2) / (2 + s2 / 500),
+        jnp.log1p(p.noisy / s2) / (_NOISY_SCALE + s2 / _PURE_NOISE),  # How far x stands above its noise.
         *_level(p.fills),
         _level(p.forward),
         _level(p.backward),
-        *(overlap * lax.rsqrt(power + 1e-8) for overlap, power in zip(overlaps, pair_powers, strict=True)),
-        *_level(grid.remember(trust * p.fills[0], _MEMORIES) / (grid.remember(trust, _MEMORIES) + 1e-20)),
+        # Where the three estimates are in phase with each other, the waveform can be known.
+        *(
+            overlap * lax.rsqrt(power + _TINY_PRODUCT)
+            for overlap, power in zip(overlaps, pair_powers, strict=True)
+        ),
+        # The known audio's level reaches the middle of a gap, which is further than the network sees.
+        *_level(_remembered(grid, p.fills[WHOLE], trust)),
         *hints["position"].swapaxes(0, 1)[:, :, None],
         grid.by_cell(hints["colour"]),
-        grid.by_cell(np.log2(grid.config.frame.frequencies / 1000, dtype=np.float32) / 3),
-        jnp.ones(()),
+        grid.by_cell(np.log2(grid.config.frame.frequencies / _MIDDLE_HZ, dtype=np.float32) / _OCTAVE_SCALE),
+        jnp.ones(()),  # The convolutions have no bias.
     ]
     return p, jnp.stack([jnp.broadcast_to(channel, p.noisy.shape) for channel in channels], -1)
+
+
+def _remembered(
+    grid: Grid, power: Coarse, trust: Float[Array, "batch 1 cells"]
+) -> Float[Array, "n batch bins cells"]:
+    """The mean power of the trusted cells before or after each cell, for each of `_MEMORIES`."""
+    return grid.remember(trust * power, _MEMORIES) / (grid.remember(trust, _MEMORIES) + _TINY_WEIGHT)
 
 
 def _weights(
@@ -135,20 +184,22 @@ def _weights(
 ) -> Coarse:
     """From the network's outputs: ln(v/σ²), and the weights of x and of each fill in the mean."""
     # Where the long extrapolations agree with Janssen's fill, it is right, and the network has less say.
-    whole, phases, inside = p.fills[:3]
-    disagreement = p.fills[3:7].sum(0) + _POWER_FLOOR
+    whole, phases, inside = p.fills[WHOLE], p.fills[PHASES], p.fills[INSIDE]
+    disagreement = p.fills[_LONG_SIDES].sum(0) + _POWER_FLOOR
     doubt = jnp.sqrt(disagreement / (disagreement + _AGREEMENT * (whole + inside)))
 
     # Autoregressive fills die away, so five signals also come at unit power, to be given a common level.
-    level = jnp.exp(jnp.minimum(2 * y[1] - 1, 4)) * (gap + 0.01) * doubt
+    log_level = jnp.minimum(_LEVEL_GAIN * y[_LEVEL] + _FIRST_LOG_LEVEL, _MOST_LOG_LEVEL)
+    level = jnp.exp(log_level) * (gap + _LEAK) * doubt
     powers = jnp.stack([whole, phases, p.forward, p.backward, jnp.broadcast_to(1 + s2, level.shape)])
-    shares = y[2:7] / 2 + np.array([0, 0.5, 0, 0, 0.3], np.float32)[:, None, None, None]
+    shares = y[_SHARES] / 2 + np.array(_FIRST_SHARES, np.float32)[:, None, None, None]
     w_whole, w_phases, w_forward, w_backward, w_noisy = level * shares * lax.rsqrt(powers + _POWER_FLOOR)
-    w_inside, *w_sides = y[7:] / 2 * doubt
+    w_inside, *w_sides = y[_PLAIN_WEIGHTS] / 2 * doubt
+    # An extrapolation is Janssen's fill plus a difference, so its weight goes to both.
     w_sides[0], w_sides[1] = w_sides[0] + w_forward, w_sides[1] + w_backward
 
     # The network corrects a guess of v: σ_data² under stronger noise than that, else x's own power.
-    logit = 4 * y[0] + jnp.log(p.noisy / 2 + _POWER_FLOOR) / (1 + s2) - jnp.log(s2)
+    logit = _VARIANCE_GAIN * y[_VARIANCE] + jnp.log(p.noisy / 2 + _POWER_FLOOR) / (1 + s2) - jnp.log(s2)
     return jnp.stack([logit, w_noisy, w_whole + w_forward + w_backward, w_phases, w_inside, *w_sides])
 
 
@@ -160,6 +211,7 @@ def _or_none(hints: Hints | None, config: ModelConfig, batch: int) -> Hints:
 
 
 def _transform(config: ModelConfig, x: Float[Array, "*signals batch length"]) -> Coefficients:
+    """The CQT, in real numbers and in the units of `Coefficients`."""
     joined: Complex[Array, "*signals batch bins frames"] = jnp.concatenate(cqt.forward(config.frame, x), -1)
     return jnp.stack([joined.real, joined.imag], -4) / _units(config)
 
@@ -177,8 +229,9 @@ def _units(config: ModelConfig) -> Float[np.ndarray, "bins frames"]:
 
 
 def _dot(a: Coefficients, b: Coefficients) -> Float[Array, "... batch bins frames"]:
+    """The real part of a·b*, which for a = b is the power."""
     return a[..., 0, :, :, :] * b[..., 0, :, :, :] + a[..., 1, :, :, :] * b[..., 1, :, :, :]
 
 
 def _level(power: Coarse) -> Coarse:
-    return jnp.log(power + _POWER_FLOOR) / 4 + 0.5
+    return jnp.log(power + _POWER_FLOOR) / _LEVEL_SCALE + _LEVEL_OFFSET

@@ -24,9 +24,13 @@ _FRAME = 2048  # of the equaliser's spectrum estimate, and so about the length o
 _FLOOR = 1e-11  # of that spectrum, as a share of its peak
 _JANSSEN_ITERATIONS = 2  # from the cross-faded extrapolations
 _CONTEXTS = (2, 1, 0.25)  # of the extrapolations, as multiples of LPC's
+_EDGE = 256  # samples, over which the fill's part in a gap fades in
 _DITHER = 1e-3  # added to the equalised fill before its phases are taken, as a share of σ_data
 
-FILLS = 3 + 2 * len(_CONTEXTS)
+# The rows of the hints "fills" and "position", which `_hints` describes.
+WHOLE, PHASES, INSIDE, FORWARD, BACKWARD = range(5)
+FILLS = FORWARD + 2 * len(_CONTEXTS)
+GAP_SHARE, POSITIONS = 0, 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,7 +97,7 @@ def gap_hints(window: Samples, known: Known, config: ModelConfig) -> tuple[Sampl
     # Each extrapolation fades out towards its far edge, where it would end in a click.
     fades = rise(4 - 4 * progress), rise(4 * progress)
     sides = [(side - fill) * fade for pair in pairs for side, fade in zip(pair, fades, strict=True)]
-    whole, *parts = equaliser.apply(np.stack([fill, fill * rise(depth / 256), *sides]))
+    whole, *parts = equaliser.apply(np.stack([fill, fill * rise(depth / _EDGE), *sides]))
     fills = np.stack([whole, config.sigma_data * _phases_of(whole / config.sigma_data), *parts])
     reach = rise(2 + 2 * depth / _FRAME)
     return fill, equaliser, _hints(fills, ~known, (2 * progress - 1) * ~known, reach, equaliser, config)
