@@ -197,7 +197,7 @@ JOBS: dict[str, Callable[[], str]] = {
     "commands": commands,
 }
 REPAIR_JOBS: dict[str, Callable[[argparse.Namespace], str]] = {
-    "batch": lambda args: benchmark_repair.batch(args.files, args.baseline),
+    "batch": lambda args: benchmark_repair.batch(args.files, args.baseline, args.no_search),
     "feeding": lambda args: benchmark_repair.feeding(args.files),
     "clicks": lambda args: benchmark_repair.clicks(args.music),
     "search": lambda args: benchmark_donors.search(args.music),
@@ -213,13 +213,14 @@ def main() -> int:
     parser.add_argument("jobs", nargs="*", metavar="JOB", help=f"any of {', '.join(names)} (default: all)")
     parser.add_argument("--files", type=int, default=200, help="for batch and feeding (default: 200)")
     parser.add_argument("--baseline", type=Path, help="for batch: a checkout of another commit to time too")
+    parser.add_argument("--no-search", action="store_true", help="for batch: time --no-search as well")
     parser.add_argument("--music", type=Path, help="for clicks and search: a recording (default: the demo's)")
     args = parser.parse_args()
     jobs = args.jobs or names
     if unknown := set(jobs) - set(names):
         parser.error(f"no job {', '.join(sorted(unknown))}; choose from {', '.join(names)}")
     if len(jobs) > 1:
-        options = [f"--{name}={value}" for name, value in vars(args).items() if name != "jobs" and value]
+        options = [word for word in sys.argv[1:] if word not in jobs]
         return max(subprocess.run([sys.executable, __file__, job, *options]).returncode for job in jobs)
     (job,) = jobs
     print(f"{job}: {JOBS[job]() if job in JOBS else REPAIR_JOBS[job](args)}", flush=True)

@@ -64,10 +64,11 @@ def write_batch(folder: Path, files: int) -> Path:
     return folder
 
 
-def batch(files: int, baseline: Path | None) -> str:
+def batch(files: int, baseline: Path | None, no_search: bool) -> str:
     """Files of 10 s in stereo with four 100 ms gaps, in one command with a warm cache."""
-    runs = {"default": (ROOT, []), "--no-search": (ROOT, ["--no-search"])}
-    runs["--no-search --variant fast"] = ROOT, ["--no-search", "--variant", "fast"]
+    runs: dict[str, tuple[Path, list[str]]] = {"default": (ROOT, [])}
+    if no_search:
+        runs["--no-search"] = ROOT, ["--no-search"]
     if baseline is not None:
         runs = {"baseline": (baseline.resolve(), []), **runs}
     with tempfile.TemporaryDirectory() as name:
