@@ -6,11 +6,13 @@ Each recording is mastered in several ways. Whatever is detected in a whole unda
 alarm. Then an excerpt gets a dropout every two seconds, and one counts as found if nine tenths of it are
 covered in every channel that it changed. The other kinds of damage (glitches.py) come about once a second in
 the 16-bit master, and one counts as found if the gaps hold nine tenths of its error's energy.
+The table `coded` needs ffmpeg.
 """
 
 import argparse
 import collections
 import itertools
+import subprocess
 import tempfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -20,18 +22,19 @@ from typing import NamedTuple
 import numpy as np
 import scipy.signal
 import soundfile
-from glitches import BUFFERS, GLITCHES, Audio
+from glitches import GLITCHES, Audio
 
 from cqtdiff_jax.audio import find_audio, read_audio, resample, write_audio
 from cqtdiff_jax.audio.sources import ArraySource
 from cqtdiff_jax.damage.detect.dropouts import detect_gaps
 from cqtdiff_jax.damage.gaps import Gap
 from cqtdiff_jax.repair import inpaint
-from cqtdiff_jax.repair.inpainting import Inpainting
 
 LENGTH_CLASSES_MS = (1, 5, 20, 100, 500)
 RECODINGS = ("resampled", "mp3", "ogg", "opus")
 PAUSE = 10 ** (-60 / 20)  # no dropout is placed where the music is this far below its peak
+SOUND = 10 ** (-40 / 20)  # nor, in the table of codings, where either side is under this
+CODINGS = {"MP3, 128 kbit/s": ["-b:a", "128k", "coded.mp3"], "Opus, 24 kbit/s": ["-b:a", "24k", "coded.opus"]}
 
 
 class Dropout(NamedTuple):
@@ -149,16 +152,36 @@ def glitch_trials(clean: Audio, rate: int, rng: np.random.Generator) -> Iterator
                 yield name, bool(covered[start - 1 : start + 1].all())
             else:
                 yield name, error[start:stop][covered[start:stop]].sum() >= 0.9 * error[start:stop].sum()
-    starts = np.array(places(clean, rate, rng), int)
-    lengths = rng.choice(BUFFERS, len(starts))
-    inserted, lost = np.insert(clean, np.repeat(starts, lengths), 0, axis=0), clean.copy()
-    for start, length in zip(starts, lengths, strict=True):
-        lost[start : start + length] = 0
-    cuts, wrong = (Inpainting(close=True).locate(ArraySource(x, rate), None).cuts for x in (inserted, lost))
-    for start, length in zip(starts + np.cumsum(lengths) - lengths, lengths, strict=True):
-        yield "Inserted silence, closed exactly", any(abs(a - start) < 3 and b - a == length for a, b in cuts)
-    for start in starts:
-        yield "Lost audio, not closed", not any(abs(a - start) < 3 for a, _ in wrong)
+
+
+def coded_trials(clean: Audio, rate: int, rng: np.random.Generator) -> Iterator[tuple[str, int, int, int]]:
+    """For each of ffmpeg's codings: the dropouts of 100 to 500 ms, those found, and the false alarms."""
+    dropouts, start, side = [], rate // 2, rate // 50
+    while start < len(clean) - rate:
+        stop = start + round(rng.choice([0.1, 0.1, 0.2, 0.5]) * rate)
+        if min(clean[at : at + side].std(axis=0).min() for at in (start - side, stop)) > SOUND:
+            dropouts.append(Dropout(start, stop, list(range(clean.shape[1]))))
+            start = stop + round(rng.uniform(0.25, 0.5) * rate)
+        start += round(0.07 * rate)
+    for name, options in CODINGS.items():
+        gaps, alarms = (
+            detect(*through_ffmpeg(x, rate, options), lossy=True) for x in (damage(clean, dropouts, 0), clean)
+        )
+        yield (
+            name,
+            len(dropouts),
+            sum(is_found(each, each.channels, gaps, rate) for each in dropouts),
+            len(alarms),
+        )
+
+
+def through_ffmpeg(audio: Audio, rate: int, options: list[str]) -> tuple[Audio, int]:
+    with tempfile.TemporaryDirectory() as folder:
+        soundfile.write(Path(folder, "plain.wav"), audio, rate)
+        subprocess.run(
+            ["ffmpeg", "-v", "error", "-nostdin", "-i", "plain.wav", *options], check=True, cwd=folder
+        )
+        return read_audio(Path(folder, options[-1]))
 
 
 def recoded(audio: Audio, rate: int, how: str) -> Audio:
@@ -203,6 +226,7 @@ class Tally:
         self.tables, self.rounds = tables, rounds
         self.glitches: dict[str, list[bool]] = collections.defaultdict(list)
         self.edges: dict[str, list[float]] = collections.defaultdict(list)
+        self.coded: dict[str, list[list[int]]] = collections.defaultdict(list)
         self.changed: dict[str, tuple[int, int]] = {}
         self.excerpt_seconds = excerpt_seconds
         self.hours = 0.0
@@ -227,6 +251,9 @@ class Tally:
         for _ in range(self.rounds if "kinds" in self.tables else 0):
             for name, found in glitch_trials(master[excerpt], rate, rng):
                 self.glitches[name].append(found)
+        for _ in range(self.rounds if "coded" in self.tables else 0):
+            for name, *counts in coded_trials(master[excerpt] * rng.uniform(0.3, 1), rate, rng):
+                self.coded[name].append(counts)
         for name, excess in edge_trials(master[excerpt], rate, rng) if "edges" in self.tables else ():
             self.edges[name].append(excess)
         for name in self.false_alarms if "dropouts" in self.tables else ():
@@ -265,6 +292,10 @@ class Tally:
             print("\n| Damage | Count | Found, % |\n|---|---|---|")
         for name, found in self.glitches.items():
             print(f"| {name} | {len(found)} | {100 * np.mean(found):.1f} |")
+        if self.coded:
+            print("\n| Coding | Dropouts | Found | False alarms without dropouts |\n|---|---|---|---|")
+        for name, rows in self.coded.items():
+            print(f"| {name} | " + " | ".join(map(str, np.sum(rows, axis=0))) + " |")
         if self.edges:
             print("\n| After the dropout | Edges | Median, dB | Worst, dB | Over 6 dB |\n" + "|---" * 5 + "|")
         for name, excess in self.edges.items():
@@ -295,7 +326,7 @@ def main() -> None:
     parser.add_argument("music", type=Path, nargs="+", help="undamaged mono or stereo music of up to 48 kHz")
     parser.add_argument("--masters", nargs="+", choices=MASTERS, default=list(MASTERS), metavar="NAME")
     parser.add_argument("--excerpt-seconds", type=int, default=24, help="0 counts only false alarms")
-    tables = ["dropouts", "kinds", "edges", "changed"]
+    tables = ["dropouts", "kinds", "edges", "changed", "coded"]
     parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
     parser.add_argument("--rounds", type=int, default=1, help="how often an excerpt gets each kind of damage")
     args = parser.parse_args()

@@ -21,7 +21,7 @@ Hops = Float[np.ndarray, "_hops"]
 
 # Lengths are in hops, and levels in dBFS, since a codec's own floor does not follow the recording's level.
 _FLOOR_DB = -100.0
-_EMPTY_DB = (-90, -75)  # The levels under which a middle is looked for.
+_EMPTY_DB = (-83, -73)  # The levels under which a middle is looked for.
 _PERIOD = 10  # Its loudest hop is the level of the sound, whatever the phase of a low voice.
 _TROUGH, _ENDING = 7, 3
 _SHORTEST = 30
@@ -67,20 +67,24 @@ def voids(x: Signal, rate: int, longest: int) -> Iterator[Span]:
     # The variance ignores the offset that a filter against DC leaves in a silence.
     variances = np.maximum(powers - (np.einsum("ij->i", hops) / hop) ** 2, 10 ** (_FLOOR_DB / 10))
     lulls = list(_lulls(10 * np.log10(variances), longest // hop))
-    waning = [
-        each.fall.step < _SHEER_DB and _wanes(powers[: each.start]) and _wanes(variances[: each.start])
-        for each in lulls
-    ]
     middles = np.array([each.middle for each in lulls])
-    cuts = np.array([each.is_abrupt and not wanes for each, wanes in zip(lulls, waning, strict=True)])
+    cuts = np.array([_is_cut(each, powers, variances) for each in lulls])
     for lull, is_cut in zip(lulls, cuts, strict=True):
         start, stop, middle, fall, _ = lull
         among_cuts = middle <= _NEAR_FLOOR_DB and cuts[middles < middle + _AS_EMPTY_DB].mean() > _MOSTLY
         steep = fall.step >= max(_STEEP_DB + middle - _FLOOR_DB, _FALL_AND_DEPTH_DB + middle - fall.level)
-        if not ((lull.is_abrupt and among_cuts) or (is_cut and steep)):
-            continue
-        if not (_is_released(powers[:start]) and _is_released(variances[:start])):
+        if (lull.is_abrupt and among_cuts) or (is_cut and steep):
             yield Span(start * hop, stop * hop, NEAR_SILENCE)
+
+
+def _is_cut(lull: _Lull, powers: Hops, variances: Hops) -> bool:
+    """Whether the sound was at full strength when it stopped, by either measure."""
+    if not lull.is_abrupt:
+        return False
+    before = powers[: lull.start], variances[: lull.start]
+    return not all(map(_is_released, before)) and (
+        lull.fall.step >= _SHEER_DB or not all(map(_wanes, before))
+    )
 
 
 def _lulls(levels: Hops, longest: int) -> Iterator[_Lull]:
