@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from cqtdiff_jax.audio.chunks import pack_chunk, read_chunks
-from cqtdiff_jax.audio.pcm_headers import WAVE_EXTENSIBLE, WAVE_TAGS
+from cqtdiff_jax.audio.pcm.chunks import pack_chunk, read_chunks
+from cqtdiff_jax.audio.pcm.headers import WAVE_EXTENSIBLE, WAVE_TAGS
 from cqtdiff_jax.audio.sample_format import SUBTYPES, UNSIGNED, SampleFormat
 from cqtdiff_jax.audio.speakers import implied_speakers, speakers_in
 

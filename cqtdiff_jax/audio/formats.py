@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from cqtdiff_jax.audio.encoders import Encoding
-from cqtdiff_jax.audio.flac_reading import FlacRecording
-from cqtdiff_jax.audio.pcm import PcmRecording
+from cqtdiff_jax.audio.flac.reading import FlacRecording
+from cqtdiff_jax.audio.pcm.reading import PcmRecording
 from cqtdiff_jax.audio.recording import Recording
 from cqtdiff_jax.audio.sample_format import SampleFormat, floating, integer
 from cqtdiff_jax.audio.speakers import SPEAKERS, can_state, implied_speakers

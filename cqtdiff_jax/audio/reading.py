@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Float
 
 from cqtdiff_jax.atomic import AUDIO_SUFFIXES
-from cqtdiff_jax.audio.flac import read_flac_header
-from cqtdiff_jax.audio.flac_reading import open_flac
-from cqtdiff_jax.audio.pcm import PcmRecording
-from cqtdiff_jax.audio.pcm_headers import read_pcm_header
+from cqtdiff_jax.audio.flac.header import read_flac_header
+from cqtdiff_jax.audio.flac.reading import open_flac
+from cqtdiff_jax.audio.pcm.headers import read_pcm_header
+from cqtdiff_jax.audio.pcm.reading import PcmRecording
 from cqtdiff_jax.audio.recording import Recording, no_samples, no_such_track, unreadable
 from cqtdiff_jax.errors import InputError
 
@@ -74,7 +74,7 @@ def _open(path: Path, track: int, verify: bool) -> Recording:
             return recording
     if pcm and pcm.sample_format:
         return PcmRecording(path, pcm, pcm.sample_format)
-    from cqtdiff_jax.audio.decoded import DecodedRecording  # FFmpeg is slow to import
+    from cqtdiff_jax.audio.ffmpeg.reading import DecodedRecording  # FFmpeg is slow to import
 
     return DecodedRecording(path, track, pcm)
 

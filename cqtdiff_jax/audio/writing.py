@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from cqtdiff_jax.atomic import atomic_path
 from cqtdiff_jax.audio.encoders import Blocks, Encoding, encode, encode_wave, wave_header
-from cqtdiff_jax.audio.flac_splice import splice_flac
+from cqtdiff_jax.audio.flac.splice import splice_flac
 from cqtdiff_jax.audio.formats import (
     LOSSY,
     UP_TO_24_BITS,
@@ -25,14 +25,14 @@ from cqtdiff_jax.audio.formats import (
     output_suffix,
 )
 from cqtdiff_jax.audio.patches import Patch, Patched
-from cqtdiff_jax.audio.pcm import PcmRecording
+from cqtdiff_jax.audio.pcm.reading import PcmRecording
 from cqtdiff_jax.audio.recording import Recording, block_ranges
 from cqtdiff_jax.audio.sample_format import SUBTYPES, floating, integer
 from cqtdiff_jax.audio.speakers import SPEAKERS
 from cqtdiff_jax.errors import InputError
 
 if TYPE_CHECKING:
-    from cqtdiff_jax.audio.metadata import Metadata
+    from cqtdiff_jax.audio.tags.metadata import Metadata
 
 
 class Written(NamedTuple):
@@ -52,7 +52,7 @@ def check_tracks_output(tracks: Sequence[Recording], path: Path, cut: bool = Fal
         raise InputError(f"{path} is the input; choose another name for the output")
     needed = recording.path.stat().st_size
     if muxer := muxer_for(recording, path):
-        from cqtdiff_jax.audio.remux import check_remux
+        from cqtdiff_jax.audio.ffmpeg.remux import check_remux
 
         if cut and (recording.has_picture or recording.tracks > 1):
             others = "picture" if recording.has_picture else "other tracks"
@@ -98,11 +98,11 @@ def write_tracks(tracks: Sequence[Patched], path: Path) -> Written:
     patched, recording = tracks[0], tracks[0].recording
     with _replacing(path) as partial:
         if muxer := muxer_for(recording, path):
-            from cqtdiff_jax.audio.remux import remux
+            from cqtdiff_jax.audio.ffmpeg.remux import remux
 
             return Written(*remux(tracks, partial, muxer, path.suffix))
         if encoding := conversion(recording, path, patched.cuts.frames_left):
-            from cqtdiff_jax.audio.metadata import read_metadata
+            from cqtdiff_jax.audio.tags.metadata import read_metadata
 
             metadata = read_metadata(recording)
             if patched.cuts:
@@ -168,7 +168,7 @@ def _write_new(
 
     chunks, mask = [], 0
     if metadata:
-        from cqtdiff_jax.audio.tagging import add_tags, wave_chunks
+        from cqtdiff_jax.audio.tags.tagging import add_tags, wave_chunks
 
         chunks, mask = wave_chunks(metadata), metadata.channel_mask
     if encoding.codec == "wav":

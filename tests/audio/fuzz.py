@@ -18,8 +18,8 @@ import numpy as np
 import soundfile
 
 from cqtdiff_jax.audio import Patch, open_audio, output_suffix, write_patched
-from cqtdiff_jax.audio.chunks import pack_chunk
-from cqtdiff_jax.audio.markers import read_markers
+from cqtdiff_jax.audio.pcm.chunks import pack_chunk
+from cqtdiff_jax.audio.tags.markers import read_markers
 from cqtdiff_jax.errors import InputError
 
 CPU_SECONDS_A_FILE = 5

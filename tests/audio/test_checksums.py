@@ -12,7 +12,9 @@ import soundfile
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cqtdiff_jax.audio import flac_frames, flac_splice, open_audio, read_audio, write_audio, write_patched
+from cqtdiff_jax.audio import open_audio, read_audio, write_audio, write_patched
+from cqtdiff_jax.audio.flac import frames as flac_frames
+from cqtdiff_jax.audio.flac import splice as flac_splice
 from cqtdiff_jax.audio.reading import open_quietly
 from cqtdiff_jax.cli.main import main
 from cqtdiff_jax.damage import locate

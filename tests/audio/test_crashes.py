@@ -12,8 +12,9 @@ import numpy as np
 import pytest
 import soundfile
 
-from cqtdiff_jax.audio import open_audio, output_suffix, pcm_rebuild, read_audio, write_audio, write_patched
-from cqtdiff_jax.audio.chunks import pack_chunk, read_chunks
+from cqtdiff_jax.audio import open_audio, output_suffix, read_audio, write_audio, write_patched
+from cqtdiff_jax.audio.pcm import rebuild as pcm_rebuild
+from cqtdiff_jax.audio.pcm.chunks import pack_chunk, read_chunks
 from cqtdiff_jax.audio.reading import open_quietly
 from cqtdiff_jax.errors import InputError
 

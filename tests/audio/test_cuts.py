@@ -13,10 +13,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cqtdiff_jax.audio import Patch, open_audio, read_audio, write_audio, write_patched
-from cqtdiff_jax.audio.chunks import pack_chunk, read_chunks
 from cqtdiff_jax.audio.cuts import Cuts
-from cqtdiff_jax.audio.markers import read_markers
+from cqtdiff_jax.audio.pcm.chunks import pack_chunk, read_chunks
 from cqtdiff_jax.audio.sources import ArraySource
+from cqtdiff_jax.audio.tags.markers import read_markers
 from cqtdiff_jax.errors import InputError
 
 CUTS = [(5000, 5801), (800, 1600)]

@@ -7,15 +7,8 @@ import numpy as np
 import pytest
 import soundfile
 
-from cqtdiff_jax.audio import (
-    decoded,
-    find_audio,
-    open_audio,
-    read_audio,
-    resample,
-    write_audio,
-    write_patched,
-)
+from cqtdiff_jax.audio import find_audio, open_audio, read_audio, resample, write_audio, write_patched
+from cqtdiff_jax.audio.ffmpeg import reading as decoded
 from cqtdiff_jax.errors import InputError
 
 

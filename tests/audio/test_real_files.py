@@ -8,7 +8,7 @@ import pytest
 import soundfile
 
 from cqtdiff_jax.audio import find_audio, open_audio, output_suffix, read_audio
-from cqtdiff_jax.audio.chunks import read_chunks
+from cqtdiff_jax.audio.pcm.chunks import read_chunks
 
 
 def chunks_of(path):

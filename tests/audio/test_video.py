@@ -9,17 +9,9 @@ import mutagen.mp4
 import numpy as np
 import pytest
 
-from cqtdiff_jax.audio import (
-    Patch,
-    check_output,
-    decoded,
-    matroska,
-    mp4_tags,
-    open_audio,
-    output_suffix,
-    write_audio,
-    write_patched,
-)
+from cqtdiff_jax.audio import Patch, check_output, open_audio, output_suffix, write_audio, write_patched
+from cqtdiff_jax.audio.ffmpeg import matroska, mp4_tags
+from cqtdiff_jax.audio.ffmpeg import reading as decoded
 from cqtdiff_jax.audio.patches import Patched
 from cqtdiff_jax.audio.reading import open_quietly
 from cqtdiff_jax.audio.writing import write_tracks

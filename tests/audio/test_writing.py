@@ -21,9 +21,9 @@ from cqtdiff_jax.audio import (
     write_audio,
     write_patched,
 )
-from cqtdiff_jax.audio.chunks import pack_chunk
-from cqtdiff_jax.audio.metadata import read_metadata
+from cqtdiff_jax.audio.pcm.chunks import pack_chunk
 from cqtdiff_jax.audio.sample_format import SUBTYPES, integer
+from cqtdiff_jax.audio.tags.metadata import read_metadata
 from cqtdiff_jax.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(is lossy|names no speakers)")

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Bool
 
 from cqtdiff_jax.audio import open_audio
-from cqtdiff_jax.audio.markers import read_markers
 from cqtdiff_jax.audio.reading import open_quietly
 from cqtdiff_jax.audio.recording import unreadable
+from cqtdiff_jax.audio.tags.markers import read_markers
 from cqtdiff_jax.damage.gaps import Gap
 from cqtdiff_jax.damage.kinds import HOLE
 from cqtdiff_jax.damage.lists.cells import CellError, Time

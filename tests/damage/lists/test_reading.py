@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cqtdiff_jax.audio import write_audio
-from cqtdiff_jax.audio.chunks import pack_chunk
+from cqtdiff_jax.audio.pcm.chunks import pack_chunk
 from cqtdiff_jax.damage.gaps import Gap
 from cqtdiff_jax.damage.lists import tables
 from cqtdiff_jax.damage.lists.entries import entries_of

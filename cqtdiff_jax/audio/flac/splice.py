@@ -14,8 +14,8 @@ from typing import BinaryIO
 import numpy as np
 from jaxtyping import Int32
 
-from cqtdiff_jax.audio.flac import SEEKTABLE, FlacHeader, read_flac_header
-from cqtdiff_jax.audio.flac_frames import LONGEST_HEADER, FrameIndex, crc, index_frames, parse_header
+from cqtdiff_jax.audio.flac.frames import LONGEST_HEADER, FrameIndex, crc, index_frames, parse_header
+from cqtdiff_jax.audio.flac.header import SEEKTABLE, FlacHeader, read_flac_header
 from cqtdiff_jax.audio.patches import Patched
 from cqtdiff_jax.audio.recording import damaged
 

@@ -10,10 +10,10 @@ from typing import BinaryIO
 import numpy as np
 from jaxtyping import Float
 
-from cqtdiff_jax.audio.chunks import read_chunks
 from cqtdiff_jax.audio.patches import Patch, Patched
-from cqtdiff_jax.audio.pcm_headers import PcmHeader, read_pcm_header
-from cqtdiff_jax.audio.pcm_rebuild import has_wrong_total, rebuild
+from cqtdiff_jax.audio.pcm.chunks import read_chunks
+from cqtdiff_jax.audio.pcm.headers import PcmHeader, read_pcm_header
+from cqtdiff_jax.audio.pcm.rebuild import has_wrong_total, rebuild
 from cqtdiff_jax.audio.recording import Recording, block_ranges, damaged, truncated
 from cqtdiff_jax.audio.sample_format import SampleFormat
 from cqtdiff_jax.audio.speakers import Speakers
@@ -42,7 +42,9 @@ class PcmRecording(Recording):
             with open(self.path, "rb") as file:
                 contents = read_chunks(file)
             if contents and (contents.find(b"CHAN") or contents.find(b"chan")):
-                from cqtdiff_jax.audio.ffmpeg import Decoder  # It knows Apple's many names for layouts.
+                from cqtdiff_jax.audio.ffmpeg.decoder import (
+                    Decoder,  # It knows Apple's many names for layouts.
+                )
 
                 with contextlib.suppress(InputError), Decoder(self.path) as decoder:
                     return decoder.track.speakers

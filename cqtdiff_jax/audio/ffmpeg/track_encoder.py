@@ -12,9 +12,9 @@ import av
 import numpy as np
 from jaxtyping import Float
 
-from cqtdiff_jax.audio.decoded import DecodedRecording
 from cqtdiff_jax.audio.encoders import Encoding, encode
-from cqtdiff_jax.audio.ffmpeg import open_container, speakers_of
+from cqtdiff_jax.audio.ffmpeg.decoder import open_container, speakers_of
+from cqtdiff_jax.audio.ffmpeg.reading import DecodedRecording
 from cqtdiff_jax.audio.patches import Patched
 from cqtdiff_jax.audio.recording import Recording
 from cqtdiff_jax.audio.sample_format import UNSIGNED, SampleFormat, floating, integer

@@ -8,12 +8,20 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from cqtdiff_jax.audio.endings import breaks_off
-from cqtdiff_jax.audio.ffmpeg import Decoder, Track
+from cqtdiff_jax.audio.ffmpeg.decoder import Decoder, Track
+from cqtdiff_jax.audio.ffmpeg.endings import breaks_off
+from cqtdiff_jax.audio.ffmpeg.timeline import (
+    Clock,
+    Frames,
+    Lags,
+    at_lost_pages,
+    clock_of,
+    lags_of,
+    missing_frames,
+)
 from cqtdiff_jax.audio.limits import MAX_HOLE_SECONDS, check_limit
 from cqtdiff_jax.audio.recording import BREAKS_OFF, PROMISES_LESS, PROMISES_MORE, damaged, no_samples
 from cqtdiff_jax.audio.sample_format import SampleFormat, floating, integer
-from cqtdiff_jax.audio.timeline import Clock, Frames, Lags, at_lost_pages, clock_of, lags_of, missing_frames
 
 # The containers whose timestamps can show a hole, and the longest. Past it, the clock was set anew.
 _LONGEST_HOLE_SECONDS = {"matroska": 3600, "mp4": 3600, "flac": 3600, "mpegts": 10, "ogg": 60}

@@ -14,7 +14,7 @@ import numpy as np
 from av.stream import Discard, Disposition
 from jaxtyping import Shaped
 
-from cqtdiff_jax.audio.endings import boxes
+from cqtdiff_jax.audio.ffmpeg.endings import boxes
 from cqtdiff_jax.audio.limits import MAX_TRACKS, check_layout, check_limit
 from cqtdiff_jax.audio.recording import NoAudioError, damaged, no_such_track
 from cqtdiff_jax.audio.speakers import Speakers, checked_speakers

@@ -6,8 +6,8 @@ import struct
 from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
 
-from cqtdiff_jax.audio.framing import Framing, is_name, true_size
 from cqtdiff_jax.audio.limits import MAX_CHUNKS
+from cqtdiff_jax.audio.pcm.framing import Framing, is_name, true_size
 from cqtdiff_jax.audio.sample_format import ByteOrder
 
 

@@ -7,8 +7,8 @@ from typing import BinaryIO
 import numpy as np
 from jaxtyping import Float
 
-from cqtdiff_jax.audio.flac import FlacHeader
-from cqtdiff_jax.audio.flac_frames import FrameIndex, decode_frame, frame_decoder, goes_on, index_frames
+from cqtdiff_jax.audio.flac.frames import FrameIndex, decode_frame, frame_decoder, goes_on, index_frames
+from cqtdiff_jax.audio.flac.header import FlacHeader
 from cqtdiff_jax.audio.limits import MAX_HOLE_SECONDS, check_limit
 from cqtdiff_jax.audio.recording import BREAKS_OFF, PROMISES_LESS, PROMISES_MORE, Recording, damaged
 from cqtdiff_jax.audio.sample_format import integer

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from typing import Any
 
 from cqtdiff_jax.audio.cuts import Cuts
-from cqtdiff_jax.audio.markers import cue_points
 from cqtdiff_jax.audio.sample_format import ByteOrder
+from cqtdiff_jax.audio.tags.markers import cue_points
 
 TIMED_CHUNKS = (
     *(b"cue ", b"LIST", b"list", b"smpl", b"cart", b"r64m", b"PEAK", b"_PMX", b"id3 ", b"ID3 "),

@@ -11,12 +11,12 @@ from typing import Any
 import mutagen
 from mutagen import apev2, flac, id3, mp4
 
-from cqtdiff_jax.audio.chunks import chunk_text, read_chunks, unpack_list
 from cqtdiff_jax.audio.cuts import Cuts
-from cqtdiff_jax.audio.flac import APPLICATION, CUESHEET
-from cqtdiff_jax.audio.moving import OVERVIEWS, move_id3_chapters, moved_chunks, moved_comments
+from cqtdiff_jax.audio.flac.header import APPLICATION, CUESHEET
+from cqtdiff_jax.audio.pcm.chunks import chunk_text, read_chunks, unpack_list
 from cqtdiff_jax.audio.recording import Recording
 from cqtdiff_jax.audio.speakers import STEREO, mask_of
+from cqtdiff_jax.audio.tags.moving import OVERVIEWS, move_id3_chapters, moved_chunks, moved_comments
 
 # A tag's name as a Vorbis comment: its ID3 frame, its MP4 atom and its RIFF INFO chunk.
 TAG_NAMES = {

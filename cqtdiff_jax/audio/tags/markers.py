@@ -4,7 +4,7 @@ import struct
 from pathlib import Path
 from typing import NamedTuple
 
-from cqtdiff_jax.audio.chunks import chunk_text, read_chunks, unpack_list
+from cqtdiff_jax.audio.pcm.chunks import chunk_text, read_chunks, unpack_list
 from cqtdiff_jax.audio.sample_format import ByteOrder
 
 

@@ -9,12 +9,9 @@ from typing import Any
 
 import av
 
-from cqtdiff_jax.audio import matroska, mp4_tags
-from cqtdiff_jax.audio.ffmpeg import ANY_TEXT, container_name, file_url, is_cover, open_container
-from cqtdiff_jax.audio.moving import moved_seconds
-from cqtdiff_jax.audio.patches import Patched
-from cqtdiff_jax.audio.recording import Recording
-from cqtdiff_jax.audio.streams import (
+from cqtdiff_jax.audio.ffmpeg import matroska, mp4_tags
+from cqtdiff_jax.audio.ffmpeg.decoder import ANY_TEXT, container_name, file_url, is_cover, open_container
+from cqtdiff_jax.audio.ffmpeg.streams import (
     add_copy,
     describe,
     fits,
@@ -24,7 +21,10 @@ from cqtdiff_jax.audio.streams import (
     label,
     pixel_shape,
 )
-from cqtdiff_jax.audio.track_encoder import TrackEncoder, choose_encoder
+from cqtdiff_jax.audio.ffmpeg.track_encoder import TrackEncoder, choose_encoder
+from cqtdiff_jax.audio.patches import Patched
+from cqtdiff_jax.audio.recording import Recording
+from cqtdiff_jax.audio.tags.moving import moved_seconds
 from cqtdiff_jax.errors import InputError
 
 _TRANSPORT_DELAY = 700_000  # microseconds between a packet's arrival and its time, as in the ffmpeg program

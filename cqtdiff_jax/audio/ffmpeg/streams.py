@@ -8,7 +8,7 @@ from typing import Any
 import av
 from av.stream import Discard
 
-from cqtdiff_jax.audio.ffmpeg import ANY_TEXT, container_name, is_cover
+from cqtdiff_jax.audio.ffmpeg.decoder import ANY_TEXT, container_name, is_cover
 
 _FAMILIES = {"mov": "mp4", "webm": "matroska"}
 

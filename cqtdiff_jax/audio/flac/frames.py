@@ -14,7 +14,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from cqtdiff_jax.audio.flac import FlacHeader, read_flac_header
+from cqtdiff_jax.audio.flac.header import FlacHeader, read_flac_header
 
 LONGEST_HEADER = 16
 _READ_SIZE = 1 << 18

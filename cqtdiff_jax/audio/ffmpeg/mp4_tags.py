@@ -8,7 +8,7 @@ import os
 from pathlib import Path
 from typing import BinaryIO
 
-from cqtdiff_jax.audio.endings import Box, boxes
+from cqtdiff_jax.audio.ffmpeg.endings import Box, boxes
 
 _FREE_HEADER = 8
 

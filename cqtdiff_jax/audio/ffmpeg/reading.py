@@ -16,10 +16,10 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from cqtdiff_jax.audio.ffmpeg import Decoder
-from cqtdiff_jax.audio.pcm_headers import PcmHeader
+from cqtdiff_jax.audio.ffmpeg.decoder import Decoder
+from cqtdiff_jax.audio.ffmpeg.scanning import Index, scan
+from cqtdiff_jax.audio.pcm.headers import PcmHeader
 from cqtdiff_jax.audio.recording import Recording, damaged
-from cqtdiff_jax.audio.scanning import Index, scan
 from cqtdiff_jax.audio.speakers import STEREO, Speakers, mask_of
 
 _SETTLING_SECONDS = 2.0

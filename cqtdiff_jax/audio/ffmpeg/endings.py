@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
 
-from cqtdiff_jax.audio.matroska import SEGMENT, elements
+from cqtdiff_jax.audio.ffmpeg.matroska import SEGMENT, elements
 
 _LONGEST_OGG_PAGE = 65307
 _TRANSPORT_PACKETS = ((188, 0), (192, 4), (204, 0))  # each size, and the place of the sync byte in it

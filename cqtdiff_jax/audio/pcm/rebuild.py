@@ -6,10 +6,10 @@ import struct
 from pathlib import Path
 from typing import BinaryIO
 
-from cqtdiff_jax.audio.chunks import Chunk, ChunkedFile, pack_chunk, read_chunks
 from cqtdiff_jax.audio.cuts import Cuts
-from cqtdiff_jax.audio.moving import OVERVIEWS, TIMED_CHUNKS, moved_chunks
-from cqtdiff_jax.audio.pcm_headers import PcmHeader
+from cqtdiff_jax.audio.pcm.chunks import Chunk, ChunkedFile, pack_chunk, read_chunks
+from cqtdiff_jax.audio.pcm.headers import PcmHeader
+from cqtdiff_jax.audio.tags.moving import OVERVIEWS, TIMED_CHUNKS, moved_chunks
 from cqtdiff_jax.errors import InputError
 
 _LARGEST_RIFF = 2**32 - 1

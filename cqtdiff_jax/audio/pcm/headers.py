@@ -4,9 +4,9 @@ import struct
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from cqtdiff_jax.audio.chunks import Chunk, ChunkedFile, read_chunks
-from cqtdiff_jax.audio.framing import true_size
 from cqtdiff_jax.audio.limits import MAX_CHUNKS, check_layout, check_limit
+from cqtdiff_jax.audio.pcm.chunks import Chunk, ChunkedFile, read_chunks
+from cqtdiff_jax.audio.pcm.framing import true_size
 from cqtdiff_jax.audio.recording import NO_LENGTH, PROMISES_LESS, PROMISES_MORE, damaged, truncated
 from cqtdiff_jax.audio.sample_format import ALAW, ULAW, UNSIGNED, ByteOrder, SampleFormat, floating, integer
 

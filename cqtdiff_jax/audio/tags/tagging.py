@@ -9,9 +9,9 @@ from pathlib import Path
 
 from mutagen import aiff, flac, id3, mp3, mp4, oggopus, oggvorbis
 
-from cqtdiff_jax.audio.chunks import pack_chunk
-from cqtdiff_jax.audio.flac import APPLICATION
-from cqtdiff_jax.audio.metadata import (
+from cqtdiff_jax.audio.flac.header import APPLICATION
+from cqtdiff_jax.audio.pcm.chunks import pack_chunk
+from cqtdiff_jax.audio.tags.metadata import (
     ENCODING_TAGS,
     MASK_TAG,
     MP4_FREEFORM,

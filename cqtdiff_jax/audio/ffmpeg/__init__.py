@@ -1,0 +1,1 @@
+"""Compressed files and videos, which FFmpeg decodes and writes again."""

@@ -1,0 +1,1 @@
+"""FLAC files, which are verified, read and patched frame by frame."""
