@@ -9,10 +9,11 @@ import argparse
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import numpy as np
-from scipy.signal import butter, lfilter
+from scipy.signal import butter, lfilter, sosfiltfilt
 from trials.gaps import Remembering, Trial, trials
 
 from cqtdiff_jax.evaluation.metrics import gap_sdr
@@ -77,7 +78,44 @@ def channels(folder: Path, solver: Remembering) -> str:
     )
 
 
-JOBS: dict[str, Callable[[Path, Remembering], str]] = {job.__name__: job for job in (gains, voices, channels)}
+def _correlation(audio: np.ndarray, trial: Trial, band: tuple[float, float] | None = None) -> float:
+    if band is not None:
+        audio = sosfiltfilt(butter(4, band, "band", fs=trial.rate, output="sos"), audio, 0)
+    return np.corrcoef(audio[slice(*trial.gaps[0])].T)[0, 1]
+
+
+def _image(cases: Iterable[Trial], solver: Remembering, band: tuple[float, float] | None, off: Any) -> str:
+    """With a part of the repair, and with the patch `off` in its place."""
+    rows = []
+    for trial in cases:
+        results = [trial.repaired(solver, True, None, *(["", band] if band else []))[0]]
+        with off:
+            results.append(trial.repaired(solver, True, None, *(["", band] if band else []))[0])
+        true = _correlation(trial.clean, trial, band)
+        rows.append([[abs(_correlation(x, trial, band) - true), *trial.scores(x)[0, :2]] for x in results])
+        print(trial.name, np.round(rows[-1], 2).tolist(), flush=True)
+    return "\n".join(
+        f"{name}: in {len(rows)} fills the correlation is off by {each[:, 0].mean():.3f}, "
+        f"and {each[:, 0].max():.3f} at worst; MOS {each[:, 1].mean():.2f}, gap SDR {each[:, 2].mean():.1f} dB"
+        for name, each in zip(("with", "without"), np.swapaxes(rows, 0, 1), strict=True)
+    )
+
+
+def image(folder: Path, solver: Remembering) -> str:
+    """The correlation of left and right in gaps of 1.5 s, with the mending of the image and without."""
+    off = mock.patch("cqtdiff_jax.repair.donors.blend.with_image", lambda fill, *_: fill)
+    return _image(trials(folder, 1, (1.5, 1.5), channels=2), solver, None, off)
+
+
+def boxes(folder: Path, solver: Remembering) -> str:
+    """The same in boxes of 0.5 to 1 s from 250 Hz to 7 kHz, with their filling as gaps and without."""
+    off = mock.patch("cqtdiff_jax.repair.inpainting._LONGEST_BRIDGE_SECONDS", 0)
+    return _image(trials(folder, 1, (0.5, 1.0), channels=2), solver, (250, 7000), off)
+
+
+JOBS: dict[str, Callable[[Path, Remembering], str]] = {
+    job.__name__: job for job in (gains, voices, channels, image, boxes)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)

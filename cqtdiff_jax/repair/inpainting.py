@@ -13,7 +13,7 @@ from cqtdiff_jax.damage.boxes import Box, boxes_within, during, take_boxes
 from cqtdiff_jax.damage.joins import close_gaps
 from cqtdiff_jax.damage.kinds import SENSITIVITY
 from cqtdiff_jax.damage.locate import Damage, box_runs, locate_damage, with_boxes_as_gaps
-from cqtdiff_jax.damage.runs import Runs
+from cqtdiff_jax.damage.runs import Runs, merge_runs, runs_within
 from cqtdiff_jax.inference.windows import Boxed, Geometry, Mask, Missing, Signal, Solver
 from cqtdiff_jax.repair.brief_gaps import brief_runs, fill_brief_gaps, without_runs
 from cqtdiff_jax.repair.donors.library import Library
@@ -23,6 +23,8 @@ from cqtdiff_jax.repair.patched import Patched
 from cqtdiff_jax.repair.stretches import fill_stretches
 from cqtdiff_jax.repair.tasks import Gaps, Job, Part, Plan, Task
 from cqtdiff_jax.repair.tiles import restore_tiles
+
+_LONGEST_BRIDGE_SECONDS = 2
 
 
 @dataclass(frozen=True)
@@ -56,8 +58,10 @@ class Inpainting:
         job.cuts += job.damage.cuts
         job.warnings += job.damage.warnings
         rate, taken, as_gaps = job.source.sample_rate, list[Box](), list[Box]()
+        bridged = _bridged(job.damage, job.source)
         for box in job.damage.boxes:
-            (taken if solver.takes_box(box.stop - box.start, rate) else as_gaps).append(box)
+            frames = 1 if len(runs_within(bridged, box.start, box.stop)) else box.stop - box.start
+            (taken if solver.takes_box(frames, rate) else as_gaps).append(box)
         missing = (
             with_boxes_as_gaps(job.source, replace(job.damage, boxes=as_gaps)) if as_gaps else job.damage
         )
@@ -72,6 +76,20 @@ class Inpainting:
             job.patches = [_narrowed(patch, job, as_gaps) for patch in job.patches]
         if len(runs):
             yield _restore_boxes(job, taken, runs, solver.geometry(rate))
+
+
+def _bridged(damage: Damage, source: Source) -> Runs:
+    """Where boxes count as short, so that a solver that fills short ones as gaps fills these so too.
+
+    A chain of windows with donors keeps the notes and the stereo image, if enough audio is left around it.
+    """
+    if not damage.boxes:
+        return damage.anywhere[:0]
+    runs = merge_runs(np.concatenate([damage.anywhere, box_runs(damage.boxes)]))
+    lengths = runs[:, 1] - runs[:, 0]
+    return runs[
+        (lengths <= _LONGEST_BRIDGE_SECONDS * source.sample_rate) & (2 * lengths.sum() <= source.frames)
+    ]
 
 
 def _fill_gaps(job: Job, damage: Damage, solver: Solver, search: Search | None) -> Plan:

@@ -13,6 +13,8 @@ from cqtdiff_jax.repair.donors.alignment import Channels, Mask, Passage
 from cqtdiff_jax.repair.donors.bands import frame_size, framed, spectra
 from cqtdiff_jax.repair.donors.candidates import Candidates, Cells, signal_of
 from cqtdiff_jax.repair.donors.evidence import Evidence, gather
+from cqtdiff_jax.repair.donors.found import LONG_GAP_SECONDS
+from cqtdiff_jax.repair.donors.image import with_image
 from cqtdiff_jax.repair.donors.weigher import Recipe, trained_weights, weigh
 
 _EDGE_SECONDS = 0.004  # The model's fill joins the known audio without a click, so the edges stay its own.
@@ -42,7 +44,11 @@ def blend_channels(
     change[own] = _changes(fill[own], (settled & ~wanted)[own], wanted[own], donors, rate, insist)
     for channel, (original, gain) in multiples.items():
         change[channel] = gain * change[original]
-    return fill + change
+    gap = np.logical_and.reduce(wanted)
+    longest = np.diff(runs_of(gap)).max(initial=0)
+    if len(fill) != 2 or multiples or longest < LONG_GAP_SECONDS * rate:
+        return fill + change
+    return with_image(fill + change, np.logical_and.reduce(known), gap, passages, rate)
 
 
 def _multiples(fill: Channels, settled: Masks) -> dict[int, tuple[int, float]]:
