@@ -9,7 +9,6 @@ import argparse
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -17,6 +16,7 @@ from scipy.signal import butter, lfilter, sosfiltfilt
 from trials.gaps import Remembering, Trial, trials
 
 from cqtdiff_jax.evaluation.metrics import gap_sdr
+from cqtdiff_jax.inference.classical import ClassicalSolver
 
 
 def _gains(cases: Iterable[Trial], solver: Remembering) -> str:
@@ -46,7 +46,11 @@ def voices(folder: Path, solver: Remembering) -> str:
 
 
 def channels(folder: Path, solver: Remembering) -> str:
-    """Gap SDR for 0.5 s of the right channel: as it is, unrelated, or made from the left with noise."""
+    """Gap SDR for 0.5 s of the right channel: as it is, unrelated, or made from the left with noise.
+
+    LPC fills the remainder, so that the prediction is measured and not the model.
+    """
+    lpc = ClassicalSolver("lpc")
     rng, sdrs = np.random.default_rng(0), defaultdict[str, list[list[float]]](list)
     for whole in trials(folder, 1, (0.5, 0.5), channels=2):
         (trial,) = whole.excerpts(3)
@@ -64,9 +68,9 @@ def channels(folder: Path, solver: Remembering) -> str:
         pairs |= {"as it is": trial.clean, "unrelated": np.c_[left[::-1], right]}
         for name, pair in pairs.items():
             gap, case = slice(*trial.gaps[0]), trial._replace(clean=pair)
-            results = [case.repaired(solver, False, 1)[0]]
+            results = [case.repaired(lpc, False, 1)[0]]
             with mock.patch("cqtdiff_jax.repair.channels.fit_crossfeed", return_value=None):
-                results.append(case.repaired(solver, False, 1)[0])
+                results.append(case.repaired(lpc, False, 1)[0])
             sdrs[name].append(
                 [gap_sdr(pair[gap, 1], x[gap, 1], np.ones(gap.stop - gap.start, bool)) for x in results]
             )
@@ -84,33 +88,24 @@ def _correlation(audio: np.ndarray, trial: Trial, band: tuple[float, float] | No
     return np.corrcoef(audio[slice(*trial.gaps[0])].T)[0, 1]
 
 
-def _image(cases: Iterable[Trial], solver: Remembering, band: tuple[float, float] | None, off: Any) -> str:
-    """With a part of the repair, and with the patch `off` in its place."""
-    rows = []
+def _image(cases: Iterable[Trial], solver: Remembering, band: tuple[float, float] | None = None) -> str:
+    errors = []
     for trial in cases:
-        results = [trial.repaired(solver, True, None, *(["", band] if band else []))[0]]
-        with off:
-            results.append(trial.repaired(solver, True, None, *(["", band] if band else []))[0])
-        true = _correlation(trial.clean, trial, band)
-        rows.append([[abs(_correlation(x, trial, band) - true), *trial.scores(x)[0, :2]] for x in results])
-        print(trial.name, np.round(rows[-1], 2).tolist(), flush=True)
-    return "\n".join(
-        f"{name}: in {len(rows)} fills the correlation is off by {each[:, 0].mean():.3f}, "
-        f"and {each[:, 0].max():.3f} at worst; MOS {each[:, 1].mean():.2f}, gap SDR {each[:, 2].mean():.1f} dB"
-        for name, each in zip(("with", "without"), np.swapaxes(rows, 0, 1), strict=True)
-    )
+        result, _ = trial.repaired(solver, True, None, "", band)
+        true, filled = (_correlation(audio, trial, band) for audio in (trial.clean, result))
+        errors.append(abs(filled - true))
+        print(f"{trial.name}: {true:.2f} became {filled:.2f}", flush=True)
+    return f"in {len(errors)} fills it is off by {np.mean(errors):.3f}, and by {max(errors):.3f} at worst"
 
 
 def image(folder: Path, solver: Remembering) -> str:
-    """The correlation of left and right in gaps of 1.5 s, with the mending of the image and without."""
-    off = mock.patch("cqtdiff_jax.repair.donors.blend.with_image", lambda fill, *_: fill)
-    return _image(trials(folder, 1, (1.5, 1.5), channels=2), solver, None, off)
+    """The correlation of left and right in gaps of 1.5 s."""
+    return _image(trials(folder, 1, (1.5, 1.5), channels=2), solver)
 
 
 def boxes(folder: Path, solver: Remembering) -> str:
-    """The same in boxes of 0.5 to 1 s from 250 Hz to 7 kHz, with their filling as gaps and without."""
-    off = mock.patch("cqtdiff_jax.repair.inpainting._LONGEST_BRIDGE_SECONDS", 0)
-    return _image(trials(folder, 1, (0.5, 1.0), channels=2), solver, (250, 7000), off)
+    """The same in the band of boxes of 0.5 to 1 s, from 250 Hz to 7 kHz."""
+    return _image(trials(folder, 1, (0.5, 1.0), channels=2), solver, (250, 7000))
 
 
 JOBS: dict[str, Callable[[Path, Remembering], str]] = {

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from cqtdiff_jax.repair import Gap, Repairer
 
 _CLOCK_SLACK_SECONDS = 2  # FAT keeps times to this.
+_MOST_NAMED = 5  # Of a file's doubtful fills. The report has them all.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -219,4 +220,8 @@ def _describe(outcome: "Outcome") -> str:
     ]
     if unmatched := sum(gap.get("unmatched", False) for gap in fills):
         done.append(f"no donor for {unmatched} long gap{'s' * (unmatched > 1)}")
+    if doubtful := sorted((gap["confidence"], gap["start"]) for gap in fills if gap.get("doubtful")):
+        starts = ", ".join(f"{start:.3f}" for _, start in doubtful[:_MOST_NAMED])
+        which = "the least sure at" if len(doubtful) > _MOST_NAMED else "at"
+        done.append(f"listen to {len(doubtful)} doubtful fill{'s' * (len(doubtful) > 1)}, {which} {starts} s")
     return "; ".join(done) or "no gaps, so copied"

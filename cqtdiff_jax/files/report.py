@@ -11,6 +11,7 @@ from cqtdiff_jax.audio.sources import corrupt_runs, holes_of
 from cqtdiff_jax.damage.clipping import Clipping
 from cqtdiff_jax.damage.remaining import BAD_CHECKSUM, FALLBACK, LOST_PACKETS, Remaining
 from cqtdiff_jax.damage.runs import runs_within
+from cqtdiff_jax.repair.confidence import DOUBTFUL
 from cqtdiff_jax.repair.donors.found import Found
 from cqtdiff_jax.repair.tasks import Job, time_of_fallback
 
@@ -68,9 +69,14 @@ def describe_gaps(job: Job) -> list[dict[str, Any]]:
             "channels": numbers,
             **more,
             **_describe_donors(job.donors, start, sample_rate),
+            **_describe_confidence(job.confidence(start, stop)),
         }
         for start, stop, numbers, more in whole + boxes + cuts
     ]
+
+
+def _describe_confidence(confidence: float | None) -> dict[str, Any]:
+    return {} if confidence is None else {"confidence": confidence, "doubtful": confidence < DOUBTFUL}
 
 
 def _describe_donors(searched: Sequence[Found], start: int, sample_rate: int) -> dict[str, Any]:

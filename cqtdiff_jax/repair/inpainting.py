@@ -16,6 +16,7 @@ from cqtdiff_jax.damage.locate import Damage, box_runs, locate_damage, with_boxe
 from cqtdiff_jax.damage.runs import Runs, merge_runs, runs_within
 from cqtdiff_jax.inference.windows import Boxed, Geometry, Mask, Missing, Signal, Solver
 from cqtdiff_jax.repair.brief_gaps import brief_runs, fill_brief_gaps, without_runs
+from cqtdiff_jax.repair.confidence import rate_fills
 from cqtdiff_jax.repair.donors.library import Library
 from cqtdiff_jax.repair.donors.search import Search
 from cqtdiff_jax.repair.pasting import paste_copies
@@ -76,6 +77,7 @@ class Inpainting:
             job.patches = [_narrowed(patch, job, as_gaps) for patch in job.patches]
         if len(runs):
             yield _restore_boxes(job, taken, runs, solver.geometry(rate))
+        rate_fills(job)
 
 
 def _bridged(damage: Damage, source: Source) -> Runs:

@@ -46,7 +46,7 @@ def _paste(job: Job, damage: Damage, copy: Copy, name: str | None) -> Runs:
         samples = copy.samples[start - copy.start : stop - copy.start].copy()
         job.patches.append(Patch(start, samples, ~damage.known(start, stop)))
         donor = Donor((start + copy.offset) / job.source.sample_rate, name, 1.0)
-        bisect.insort(job.donors, Found(start, stop, (donor,), unmatched=False))
+        bisect.insort(job.donors, Found(start, stop, (donor,), unmatched=False, exact=True))
     return pieces
 
 

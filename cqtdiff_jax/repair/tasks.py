@@ -13,6 +13,7 @@ import numpy as np
 from cqtdiff_jax.audio import Patch
 from cqtdiff_jax.audio.sources import Source
 from cqtdiff_jax.damage.locate import Damage
+from cqtdiff_jax.damage.runs import Runs
 from cqtdiff_jax.inference.windows import (
     SURROUNDINGS_SECONDS,
     Brief,
@@ -67,6 +68,16 @@ class Job(Generic[AnySource]):
     """Damage outside these spans of frames need not be filled. It is still no context, and no donor."""
     donors: list[Found] = field(default_factory=list)
     """For each stretch of gaps that was searched for, in order of time."""
+    ratings: tuple[Runs, np.ndarray] | None = None
+    """The runs that were filled, boxes included, and the confidence of each."""
+
+    def confidence(self, start: int, stop: int) -> float | None:
+        """From 0 to 1: the least of the fills between two frames. None if no fill there was rated."""
+        if self.ratings is None:
+            return None
+        runs, values = self.ratings
+        first, last = runs[:, 1].searchsorted(start, "right"), runs[:, 0].searchsorted(stop)
+        return round(float(values[first:last].min()), 3) if first < last else None
 
     def wants(self, start: int, stop: int) -> bool:
         return self.only is None or any(first < stop and start < last for first, last in self.only)

@@ -1,5 +1,6 @@
 """Trials of the search for donors: gaps cut in real recordings, repaired as a user's are, and scored."""
 
+import functools
 import hashlib
 import zlib
 from collections.abc import Callable, Iterator, Sequence
@@ -12,7 +13,7 @@ from cqtdiff_jax.atomic import atomic_path
 from cqtdiff_jax.audio import find_audio, read_audio
 from cqtdiff_jax.audio.sources import ArraySource
 from cqtdiff_jax.evaluation.metrics import gap_sdr, lsd, mos
-from cqtdiff_jax.inference.windows import Signal, Window
+from cqtdiff_jax.inference.windows import Signal, Solver, Window
 from cqtdiff_jax.repair import Repairer
 from cqtdiff_jax.repair.donors.library import Library
 from cqtdiff_jax.repair.engine import Engine
@@ -29,7 +30,11 @@ class Remembering:
 
     def __init__(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        self._folder, self._solver = folder, Repairer().filler
+        self._folder = folder
+
+    @functools.cached_property
+    def _solver(self) -> Solver:
+        return Repairer().filler
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._solver, name)
@@ -58,7 +63,7 @@ class Trial(NamedTuple):
             clean = self.clean[first : first + round(seconds * self.rate)]
             yield Trial(self.name, clean, self.rate, [(start - first, stop - first)])
 
-    def repaired(self, solver: Remembering, search: bool, *more: Any) -> tuple[np.ndarray, Job]:
+    def repaired(self, solver: Any, search: bool, *more: Any) -> tuple[np.ndarray, Job]:
         """`more` are each gap's channel and band."""
         source, inpainting = (
             ArraySource(self.clean, self.rate),

@@ -89,6 +89,7 @@ def test_gaps_are_detected_listed_or_typed_and_then_reported(cqtdiff, record, ga
     (entry,) = json.loads(Path("r.json").read_text())["files"]
     assert (entry["status"], entry["output"]) == ("repaired", "b.wav")
     assert entry["gaps"][0].pop("kind", None) == (None if gaps else "silence")
+    assert entry["gaps"][0].pop("doubtful") == (entry["gaps"][0].pop("confidence") < 0.75)
     assert entry["gaps"] == [
         {"start": 1.0, "end": 1.05, "start_frame": 8000, "end_frame": 8400, "channels": channels}
     ]

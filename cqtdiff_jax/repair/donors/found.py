@@ -28,3 +28,5 @@ class Found(NamedTuple):
     donors: tuple[Donor, ...]
     unmatched: bool
     """Whether this is a long gap that found none."""
+    exact: bool = False
+    """Whether the samples were pasted from a reference that holds the very same ones."""
