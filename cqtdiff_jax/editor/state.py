@@ -7,6 +7,7 @@ from cqtdiff_jax.damage.kinds import FINDABLE, MAX_SENSITIVITY
 from cqtdiff_jax.editor.session import Session
 from cqtdiff_jax.editor.spectrogram import LOWEST_HZ, STEPS_A_DB
 from cqtdiff_jax.files.projects.project import Donor
+from cqtdiff_jax.repair.confidence import DOUBTFUL
 
 
 def describe_recording(session: Session) -> dict[str, Any]:
@@ -69,10 +70,13 @@ def _gap(session: Session, number: int) -> dict[str, Any]:
 
 def _take(session: Session, gap: int, number: int) -> dict[str, Any]:
     repair = session.document.project.repairs[number]
+    confidence = repair.confidence_of.get(gap)
     return {
         "id": number,
         "method": repair.settings["method"],
         "ready": session.repairs.is_ready(number),
+        "confidence": confidence,
+        "doubtful": confidence is not None and confidence < DOUBTFUL,
         "remade": repair.remade,
         "stale": session.document.is_stale(session.document.group_of(gap), repair),
         "warnings": repair.warnings[:3],

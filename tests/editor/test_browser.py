@@ -569,6 +569,28 @@ def test_save_says_which_take_it_wrote_and_the_header_follows_the_disk(visit):
         expect(user.page.locator("#saved")).to_have_text("Not yet saved as take.repaired.wav")
 
 
+def test_the_list_marks_the_fills_that_inpaint_doubts_and_so_does_a_replay(visit, tmp_path, music):
+    def report(*options):
+        arguments = [path, "-o", tmp_path / "out.wav", "--overwrite", "--report", *options]
+        assert main(["inpaint", *map(str, arguments)]) == 0
+        (outcome,) = json.loads((tmp_path / "out.wav.json").read_text())["files"]
+        return [(gap["confidence"], gap["doubtful"]) for gap in outcome["gaps"]]
+
+    # The long gap hides a change from a chord to noise.
+    path, noise = tmp_path / "change.wav", np.random.default_rng(0).normal(0, 0.1, 16_000)
+    soundfile.write(path, np.concatenate([music(3), noise]), 8000)
+    with visit(path=path, gaps=[Gap(1, 1.02), Gap(2.6, 3.4)]) as user:
+        user.press("Shift+R")
+        user.wait()
+        assert ["doubtful" in row for row in user.page.locator(".row").all_inner_texts()] == [False, True]
+        user.click("1 doubtful")
+        assert "Doubtful" in user.text(".take.heard")
+    direct = report("--method", "lpc", "--gap", 1, 1.02, "--gap", 2.6, 3.4)
+    assert [doubtful for _, doubtful in direct] == [False, True]
+    (tmp_path / "out.wav.json").unlink()
+    assert report("--project", user.session.document.path) == direct
+
+
 def test_stepping_centres_each_gap_in_order_of_time(visit):
     with visit(gaps=[Gap(1, 1.5, 0), Gap(1.4, 1.7, 0), Gap(1.2, 1.3, 1), Gap(3, 3.3)]) as user:
         assert user.page.locator(".row b").all_inner_texts() == [

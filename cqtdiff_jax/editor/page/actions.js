@@ -4,8 +4,8 @@ import { get } from "./api.js";
 import { ask, byId } from "./dom.js";
 import { detect, keepHeard, nudge, put, remove, repair, retype, save, travel } from "./edits.js";
 import { loopSpan, play, position, stop } from "./player.js";
-import { goTo, hear, nextTake, step } from "./selection.js";
-import { command, recording, say, selectedGap, state, statusOf, update } from "./store.js";
+import { goTo, hear, nextDoubtful, nextTake, step } from "./selection.js";
+import { command, isDoubtful, recording, say, selectedGap, state, statusOf, update } from "./store.js";
 import { framesAPixel, reveal, show, span, zoom, zoomTo } from "./view.js";
 
 const NEW_GAP_SECONDS = 0.05;
@@ -30,6 +30,12 @@ export const ACTIONS = {
   },
   previous: { keys: ["↑"], text: "Previous or next gap", run: () => step(-1) },
   next: { keys: ["↓"], run: () => step(1) },
+  doubtful: {
+    keys: ["Shift+↓"],
+    text: "Next doubtful fill",
+    can: () => state.project.gaps.some(isDoubtful),
+    run: nextDoubtful,
+  },
   hear: {
     keys: [..."0123456789"],
     shown: ["0 to 9"],

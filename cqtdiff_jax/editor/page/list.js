@@ -2,7 +2,7 @@
 
 import { byId, element, setText } from "./dom.js";
 import { visit } from "./selection.js";
-import { gapNow, inTurn, problemsOf, recording, state, statusOf, subscribe } from "./store.js";
+import { gapNow, inTurn, isDoubtful, problemsOf, recording, state, statusOf, subscribe } from "./store.js";
 import { formatHertz, formatLength, formatTime } from "./times.js";
 
 const ROW = 46;
@@ -59,6 +59,9 @@ function render() {
 
   const repaired = gaps.filter((gap) => statusOf(gap) === "done").length;
   setText(byId("tally"), gaps.length ? `${repaired} of ${gaps.length} repaired` : "");
+  const doubts = gaps.filter(isDoubtful).length;
+  byId("doubts").hidden = !doubts;
+  setText(byId("doubts"), `${doubts} doubtful`);
   byId("no-gaps").hidden = gaps.length > 0 || revision === 0;
   const detecting = state.errands.some((errand) => errand.label === "Detecting");
   setText(
@@ -87,7 +90,12 @@ function rowOf(gap, index, isWaiting) {
     element("b", "", formatTime(gap.start / recording.rate, 3)),
     element("span", "state", texts[statusOf(gap)]),
     element("span", "dim", kind.filter(Boolean).join(", ") || "gap"),
-    element("span", "dim", formatLength(gap.stop - gap.start, recording.rate)),
+    element(
+      "span",
+      "dim",
+      isDoubtful(gap) ? element("span", "doubt", "doubtful") : "",
+      formatLength(gap.stop - gap.start, recording.rate),
+    ),
   );
   row.style.top = `${ROW * index}px`;
   return Object.assign(row, {

@@ -5,6 +5,7 @@ import {
   command,
   heardTake,
   inTurn,
+  isDoubtful,
   isWaiting,
   recording,
   say,
@@ -41,6 +42,12 @@ export function step(way) {
   const gap =
     index < 0 ? (nearest ?? gaps.at(way > 0 ? -1 : 0)) : gaps[clamp(index + way, 0, gaps.length - 1)];
   if (gap) visit(gap);
+}
+
+// After the last it starts again.
+export function nextDoubtful() {
+  const { gaps } = state.project;
+  visit(gaps.slice(gaps.indexOf(selectedGap()) + 1).find(isDoubtful) ?? gaps.find(isDoubtful));
 }
 
 // Playing goes on from there, and so leaves the loop if that is elsewhere. The gap stays selected.

@@ -103,8 +103,14 @@ export function hearing() {
 export function statusOf(gap) {
   if (gap.keep === null) return "open";
   if (gap.keep === "original") return "left";
-  return gap.takes.find((take) => take.id === gap.keep).ready ? "done" : "lost";
+  return keptTake(gap).ready ? "done" : "lost";
 }
+
+export function keptTake(gap) {
+  return gap.takes.find((take) => take.id === gap.keep);
+}
+
+export const isDoubtful = (gap) => Boolean(keptTake(gap)?.doubtful);
 
 export function problemsOf({ ready, remade, stale, warnings }) {
   const again = {

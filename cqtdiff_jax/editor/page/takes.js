@@ -40,7 +40,11 @@ function card(gap, take, place) {
     again.addEventListener("click", () => inTurn(() => restore(gap)));
     warnings[0].append(" ", again);
   }
-  const notes = element("div", "notes", ...(take ? notesOn(take) : ["Leaves the gap as it was."]));
+  const notes = element(
+    "div",
+    "notes",
+    ...(take ? [trustIn(take), ...notesOn(take)] : ["Leaves the gap as it was."]),
+  );
   const whole = element("div", "take", hear, keeper, ...warnings, notes);
   whole.classList.toggle("heard", isHeard);
   whole.classList.toggle("lost", isLost);
@@ -52,6 +56,16 @@ function card(gap, take, place) {
     if (!state.playing && !event.target.closest(".link")) play(spanAround(gap).start);
   });
   return whole;
+}
+
+function trustIn({ confidence, doubtful }) {
+  if (confidence === null) return "";
+  const text = `${Math.floor(100 * confidence)}%`;
+  return element(
+    "div",
+    doubtful ? "doubt" : "",
+    doubtful ? `Doubtful (${text}), so listen to it` : `Confidence ${text}`,
+  );
 }
 
 function notesOn({ method, donors }) {

@@ -4,6 +4,7 @@ A fill depends on the other gaps, which are no context and no donors. So spots a
 appended, and a repair names the spots that were gaps when it ran. Later edits cannot change what it gives.
 """
 
+import functools
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
@@ -102,10 +103,18 @@ class Repair:
     """A few sums over the fills, which tell whether making them again gave the same."""
     warnings: tuple[str, ...] = ()
     donors: tuple[Donor, ...] = ()
+    confidences: tuple[float | None, ...] = ()
+    """How far the fill of each of its spots can be trusted, from 0 to 1. Version 1 has none."""
     samples: str = ""
     """The digest that names the file of its samples. Version 1 has none."""
     remade: Literal["alike", "different"] | None = None
     """How its samples came out, if the first ones were lost and it was made again."""
+
+    @functools.cached_property
+    def confidence_of(self) -> dict[int, float]:
+        """By spot, for those that have one."""
+        rated = zip(self.spots, self.confidences, strict=False)
+        return {spot: value for spot, value in rated if value is not None}
 
 
 @dataclass

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
+from jaxtyping import Float
 
 from cqtdiff_jax.audio.reading import open_quietly
 from cqtdiff_jax.audio.sources import Source
@@ -19,7 +20,7 @@ from cqtdiff_jax.damage.runs import Runs, merge_runs
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.files.projects.identity import check_recording
 from cqtdiff_jax.files.projects.patches import patches_of
-from cqtdiff_jax.files.projects.project import Project, Repair
+from cqtdiff_jax.files.projects.project import Project, Repair, Spot
 from cqtdiff_jax.files.projects.shelf import Shelf
 from cqtdiff_jax.files.projects.storage import read_project
 from cqtdiff_jax.files.projects.takes import Fills, Made, TakeMaker, remade_warning
@@ -101,15 +102,27 @@ class Replay(Repairer):
         project, kept = self._choices.project, self._choices.kept
         rate, numbers = job.source.sample_rate, sorted(set(kept.values()))
         fills: Fills = {}
+        rated: list[tuple[Spot, float]] = []
         for index, (repair, made) in self._make([project.repairs[number] for number in numbers], progress):
             own = [spot for spot in made if kept.get(spot) == numbers[index]]
             fills |= {spot: made[spot] for spot in own}
+            rated += [(project.spots[n], repair.confidence_of[n]) for n in own if n in repair.confidence_of]
             job.warnings += [warning for warning in repair.warnings if warning not in job.warnings]
             if repair.remade:
                 job.warnings.append(remade_warning(repair, [project.spots[spot] for spot in own], rate))
         for group in project.groups():
             job.patches += patches_of([(project.spots[n], fills[n]) for n in group if n in fills], rate)
         job.patches.sort(key=lambda patch: patch.start)
+        job.ratings = _ratings(rated)
+
+
+def _ratings(rated: Sequence[tuple[Spot, float]]) -> tuple[Runs, Float[np.ndarray, " _runs"]]:
+    """As `Job.ratings`. Spots that touch are one run, with the least of their confidences."""
+    spans = np.array([spot[:2] for spot, _ in rated], np.int64).reshape(-1, 2)
+    runs = merge_runs(spans)
+    values = np.ones(len(runs))
+    np.minimum.at(values, runs[:, 1].searchsorted(spans[:, 0], "right"), [value for _, value in rated])
+    return runs, values
 
 
 def replay_of(path: Path, inputs: Sequence[Path], given: Repairer) -> Replay:

@@ -1,5 +1,6 @@
 """The project file: JSON, with a version."""
 
+import dataclasses
 import json
 import math
 import re
@@ -21,13 +22,18 @@ def write_project(path: Path, project: Project) -> None:
     tables: dict[str, list[Any]] = {
         "gaps": [{"spot": spot, "keep": choice} for spot, choice in project.gaps.items()],
         "spots": [spot._asdict() for spot in project.spots],
-        "repairs": [{**vars(each), "donors": [*map(Donor._asdict, each.donors)]} for each in project.repairs],
+        "repairs": [_row_of(repair) for repair in project.repairs],
     }
     header = {"format": _FORMAT, "version": _VERSION, "recording": project.recording._asdict()}
     entries = [f'"{name}": {json.dumps(value)}' for name, value in {**header, "saved": project.saved}.items()]
     for name, rows in tables.items():
         entries.append(f'"{name}": [' + ",".join(f"\n  {json.dumps(row)}" for row in rows) + "\n ]")
     write_text(path, "{\n " + ",\n ".join(entries) + "\n}\n")
+
+
+def _row_of(repair: Repair) -> dict[str, Any]:
+    row = {each.name: getattr(repair, each.name) for each in dataclasses.fields(repair)}
+    return row | {"donors": [*map(Donor._asdict, repair.donors)]}
 
 
 def read_project(path: Path) -> Project:
@@ -85,6 +91,7 @@ def _repair(row: dict[str, Any], spots: int) -> Repair:
         sketch=tuple(map(float, row["sketch"])),
         warnings=tuple(map(str, row["warnings"])),
         donors=tuple(_donor(each, spots) for each in row["donors"]),
+        confidences=tuple(None if each is None else float(each) for each in row.get("confidences", ())),
         samples=_digest(row["samples"]) if row.get("samples") else "",
         remade="alike" if row.get("remade") == "alike" else "different" if row.get("remade") else None,
     )
@@ -95,6 +102,8 @@ def _repair(row: dict[str, Any], spots: int) -> Repair:
         or not set(repair.spots) <= set(from_ranges(repair.damaged))
     ):
         raise ValueError("a repair fills a spot that was not damaged")
+    if not all(0 <= value <= 1 for value in repair.confidence_of.values()):
+        raise ValueError("a confidence is not from 0 to 1")
     return repair
 
 

@@ -132,6 +132,7 @@ class TakeMaker:
             samples = read_patched(job.source, job.patches, spot.start, spot.stop)
             fills[number] = np.where(patch_of(spot, samples).where, samples, 0.0)
         notes: dict[str, Any] = {"warnings": tuple(job.warnings), "donors": tuple(self._donors(repair, job))}
+        notes["confidences"] = tuple(job.confidence(*self._spots[number][:2]) for number in repair.spots)
         return Made(dataclasses.replace(repair, sketch=_sketch(fills.values()), **notes), fills)
 
     def _donors(self, repair: Repair, job: Job) -> Iterator[Donor]:
