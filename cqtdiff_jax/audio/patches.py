@@ -1,7 +1,7 @@
 """New samples for parts of a recording, and the recording as it reads with them in."""
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -17,6 +17,35 @@ class Patch(NamedTuple):
     start: int
     samples: Float[np.ndarray, "frames channels"]
     where: Bool[np.ndarray, "frames channels"]
+
+
+class SparsePatch(Patch):
+    """A patch that holds only the samples that count, for many clicks in a row. It reads as any other."""
+
+    _shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, patch: Patch) -> "SparsePatch":
+        places = np.flatnonzero(patch.where).astype(np.int32)
+        sparse = cls(patch.start, patch.samples.ravel()[places], places)
+        sparse._shape = patch.samples.shape
+        return sparse
+
+    @property
+    def samples(self) -> Float[np.ndarray, "frames channels"]:  # type: ignore[override]
+        return self._spread(self[1], np.float64)
+
+    @property
+    def where(self) -> Bool[np.ndarray, "frames channels"]:  # type: ignore[override]
+        return self._spread(True, bool)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.start, self.samples, self.where))
+
+    def _spread(self, values: Any, dtype: type) -> np.ndarray:
+        dense: np.ndarray = np.zeros(self._shape, dtype)
+        dense.ravel()[self[2]] = values
+        return dense
 
 
 class Patched:
@@ -50,15 +79,13 @@ class Patched:
             if len(block := block[self.cuts.keeps(start, stop)] if self.cuts else block):
                 yield block
 
-    def placed(self) -> list[Patch]:
+    def placed(self) -> Iterator[Patch]:
         """The patches as they lie in the output."""
-        placed = []
         for start, samples, where in self.patches:
             kept = self.cuts.keeps(start, start + len(samples))
             if kept.any():
                 part = slice(None) if kept.all() else kept
-                placed.append(Patch(self.cuts.moved(start), samples[part], where[part]))
-        return placed
+                yield Patch(self.cuts.moved(start), samples[part], where[part])
 
     def count_clipped(self) -> int:
         count = self.recording.sample_format.count_clipped
@@ -70,10 +97,12 @@ def _trimmed(patch: Patch, recording: Recording) -> Patch:
     samples, where = np.asarray(patch.samples, np.float64), np.asarray(patch.where, bool)
     if not samples.shape == where.shape == (len(samples), recording.channels):
         raise ValueError(f"a patch needs arrays of [frames, {recording.channels}], not {samples.shape}")
-    first, last = np.flatnonzero(where.any(axis=1))[[0, -1]].tolist()
+    first, last = (np.flatnonzero(where)[[0, -1]] // recording.channels).tolist()
     if patch.start + first < 0 or patch.start + last >= recording.frames:
         raise ValueError(f"the patch at frame {patch.start} lies outside {recording.path}")
     if not np.isfinite(samples[where]).all():
         seconds = (patch.start + first) / recording.sample_rate
         raise InputError(f"the fill at {seconds:.3f} s of {recording.path} is not finite; try another method")
+    if isinstance(patch, SparsePatch):
+        return patch
     return Patch(int(patch.start) + first, samples[first : last + 1], where[first : last + 1])

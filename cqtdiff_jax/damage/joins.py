@@ -82,9 +82,10 @@ def _seams(source: Source, damage: Damage) -> Iterator[_Seam]:
     """Each gap that holds nothing new and is in every channel, with the evidence that its sides join."""
     runs = damage.anywhere
     holes = holes_of(source)
-    own = [set(map(tuple, each.tolist())) for each in damage.by_channel]
-    earliest, latest = np.r_[0, runs[:-1, 1]], np.r_[runs[1:, 0], source.frames]
-    for (start, stop), first, last in zip(runs.tolist(), earliest.tolist(), latest.tolist(), strict=False):
+    clicks = damage.hold_clicks()
+    own = [set(map(tuple, each.tolist())) for each in damage.without(clicks).by_channel]
+    earliest, latest = np.r_[0, runs[:, 1]][:-1], np.r_[runs[:, 0], source.frames][1:]
+    for start, stop, first, last in np.column_stack([runs, earliest, latest])[~clicks].tolist():
         if min(start - first, last - stop) < _SHORTEST_SIDE:
             continue
         if stop - start < _SHORTEST_SECONDS * source.sample_rate:

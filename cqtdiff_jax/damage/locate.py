@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,10 @@ from jaxtyping import Bool
 from cqtdiff_jax.audio import Recording
 from cqtdiff_jax.audio.sources import Source, corrupt_runs, holes_of
 from cqtdiff_jax.damage.boxes import Box
-from cqtdiff_jax.damage.detect.dropouts import detect_gaps
+from cqtdiff_jax.damage.detect.clicks import Clicks
+from cqtdiff_jax.damage.detect.dropouts import detect_damage
 from cqtdiff_jax.damage.gaps import MAX_GAP_SECONDS, Gap
-from cqtdiff_jax.damage.kinds import FINDABLE, HOLE, KINDS, SENSITIVITY, Find, parse_find
+from cqtdiff_jax.damage.kinds import CLICK, FINDABLE, HOLE, KINDS, SENSITIVITY, Find, parse_find
 from cqtdiff_jax.damage.runs import Runs, merge_runs, runs_within
 from cqtdiff_jax.damage.wild import wild_samples
 from cqtdiff_jax.errors import InputError
@@ -25,6 +26,7 @@ MAX_MISSING_SAMPLES = 50_000_000
 """Damaged frames times channels. A recording's fills wait in memory until it is written."""
 SAMPLE_RATES = range(4_000, 384_001)
 
+_LISTED_CLICKS = 20_000
 _END_SLACK_SECONDS = 0.001  # A length read off a display is rounded, and may lie just past the end.
 _SCAN_SAMPLES, _SCAN_MARGIN = 1 << 20, 1 << 12
 
@@ -38,17 +40,43 @@ class Damage:
     boxes: Sequence[Box] = ()
     """Damage to a band alone. Its samples count as known."""
     kinds: Sequence[tuple[int, int, int, str]] = ()
-    """The start, stop, channel (-1 for all) and kind of each gap whose label is one of `KINDS`."""
+    """The start, stop, channel (-1 for all) and kind of each gap whose label is in `KINDS`, but clicks."""
     cuts: Sequence[tuple[int, int]] = ()
     """Frames that were inserted, and are to be taken out. They lie in no run."""
     warnings: Sequence[str] = ()
+    clicks: Clicks = field(default_factory=lambda: np.zeros((0, 3), np.int64))
 
     def known(self, start: int, stop: int) -> Bool[np.ndarray, "frames channels"]:
         known = np.ones((stop - start, len(self.by_channel)), bool)
         for channel, runs in enumerate(self.by_channel):
-            for first, last in runs_within(runs, start, stop) - start:
+            for first, last in (runs_within(runs, start, stop) - start).tolist():
                 known[first:last, channel] = False
         return known
+
+    def hold_clicks(self) -> Bool[np.ndarray, " _runs"]:
+        """Which runs of `anywhere` a click begins in."""
+        before = np.searchsorted(np.sort(self.clicks[:, 0]), self.anywhere)
+        return before[:, 0] < before[:, 1]
+
+    def without(self, chosen: Bool[np.ndarray, " _runs"]) -> "Damage":
+        """Without the chosen runs of `anywhere`."""
+        starts = self.anywhere[:, 0]
+        by_channel = [
+            runs[~chosen[np.searchsorted(starts, runs[:, 0], "right") - 1]] for runs in self.by_channel
+        ]
+        return replace(self, by_channel=by_channel, anywhere=self.anywhere[~chosen])
+
+    def listed(self) -> "Damage":
+        """As a report lists it, with the clicks among the kinds. Of too many, the shortest are left out."""
+        runs, shortest = self.anywhere, np.zeros(len(self.anywhere), bool)
+        if len(self.clicks) > MAX_GAPS:
+            own = np.flatnonzero(self.hold_clicks())
+            shortest[own[np.argsort(runs[own, 0] - runs[own, 1], kind="stable")[_LISTED_CLICKS:]]] = True
+            clicks = self.clicks[~shortest[np.searchsorted(runs[:, 0], self.clicks[:, 0], "right") - 1]]
+        else:
+            clicks = self.clicks
+        kinds = [*self.kinds, *((start, stop, channel, CLICK) for start, stop, channel in clicks.tolist())]
+        return replace(self.without(shortest), kinds=kinds)
 
 
 def locate_damage(
@@ -59,16 +87,15 @@ def locate_damage(
     The kinds that `find` names are searched for in either case.
     """
     _check_layout(source)
-    detected = gaps is None
+    detected, clicks = gaps is None, np.zeros((0, 3), np.int64)
     if gaps is None:
-        gaps, find = detect_gaps(source, find=find, sensitivity=sensitivity), None
+        (gaps, clicks), find = detect_damage(source, find, sensitivity), None
     if isinstance(gaps, str | bytes) or not isinstance(gaps, Iterable):
         raise InputError(f"gaps must be a list of (start, end) pairs in seconds, not {gaps!r:.60}")
     gaps = [*gaps, *corrupt_gaps(source)]
     if wanted := [FINDABLE[name] for name in parse_find(find)]:
-        gaps += [
-            gap for gap in detect_gaps(source, find=find, sensitivity=sensitivity) if gap.label in wanted
-        ]
+        found, clicks = detect_damage(source, find, sensitivity)
+        gaps += [gap for gap in found if gap.label in wanted]
     if len(gaps) > MAX_GAPS:
         raise InputError(f"{len(gaps):,} gaps are over the limit of {MAX_GAPS:,}; split the recording")
     whole, boxes, kinds = [], [], []
@@ -80,11 +107,21 @@ def locate_damage(
             whole.append(row)
             if isinstance(gap.label, str) and gap.label in KINDS:
                 kinds.append((*row, gap.label))
-    rows = np.array(whole, np.int64).reshape(-1, 3)
+    rows = np.concatenate([np.array(whole, np.int64).reshape(-1, 3), clicks])
+    clicks = np.concatenate(
+        [np.array([row[:3] for row in kinds if row[3] == CLICK], int).reshape(-1, 3), clicks]
+    )
+    kinds = [row for row in kinds if row[3] != CLICK]
     spans, channels = rows[:, :2], rows[:, 2]
     by_channel = [merge_runs(spans[(channels == c) | (channels < 0)]) for c in range(source.channels)]
     anywhere = merge_runs(spans)
-    damage = Damage(by_channel, anywhere, boxes, kinds, warnings=list(_unfilled_holes(source, anywhere)))
+    warnings = list(_unfilled_holes(source, anywhere))
+    if len(clicks) > MAX_GAPS:
+        warnings.append(
+            f"all {len(clicks):,} clicks are mended, but only the longest are counted and listed; "
+            "`cqtdiff detect` lists them all"
+        )
+    damage = Damage(by_channel, anywhere, boxes, kinds, warnings=warnings, clicks=clicks)
     _check_extent(source, damage)
     if not detected:
         _check_wild(source, damage)
@@ -119,7 +156,7 @@ def with_boxes_as_gaps(source: Source, damage: Damage) -> Damage:
         merge_runs(np.concatenate([runs, box_runs(box for box in damage.boxes if box.channel in (None, c))]))
         for c, runs in enumerate(damage.by_channel)
     ]
-    widened = Damage(by_channel, merge_runs(np.concatenate(by_channel)))
+    widened = Damage(by_channel, merge_runs(np.concatenate(by_channel)), clicks=damage.clicks)
     _check_extent(source, widened)
     return widened
 

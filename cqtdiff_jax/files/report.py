@@ -42,7 +42,7 @@ def describe_gaps(job: Job) -> list[dict[str, Any]]:
 
     What was detected has its kind, a box has its band, and what was taken out is marked as removed.
     """
-    damage, sample_rate = job.damage, job.source.sample_rate
+    damage, sample_rate = job.damage.listed(), job.source.sample_rate
     channels: dict[tuple[int, int], list[int]] = {}
     for channel, runs in enumerate(damage.by_channel, 1):
         for start, stop in runs.tolist():

@@ -3,23 +3,18 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from cqtdiff_jax.baselines.autoregressive import NOISE_FLOORS, default_context, janssen
-from cqtdiff_jax.baselines.runs import find_clusters, find_runs
+from cqtdiff_jax.baselines.autoregressive import default_context, janssen
 from cqtdiff_jax.cores import CORES, on_all_cores
-from cqtdiff_jax.damage.detect import prediction
-from cqtdiff_jax.inference.windows import Brief, Geometry, Mask, Signal, Solver, Window
+from cqtdiff_jax.damage.runs import runs_of
+from cqtdiff_jax.inference import interpolation
+from cqtdiff_jax.inference.windows import MAX_PEAK_RATIO, Brief, Geometry, Mask, Signal, Solver, Window
 
 BRIEF_SECONDS = 0.003
 """Up to here interpolation is about as exact as the bundled model, or more so (docs/repairing.md)."""
 
 _CLICK_SECONDS = 0.001  # Up to here, half the order does as well.
 _ITERATIONS = 2
-# For runs of up to so many samples, a model of this order does as well again, and NumPy is quick enough.
-_SMALL_ORDERS = {8: 128, 16: 256}
-_MOST_UNKNOWN = 128  # samples that NumPy solves for at once
-_SMALL_FRAME, _SMALL_HOP = 4096, 1024  # Runs within one hop share the fit to the frame around it.
 
 
 class BriefOrModel:
@@ -46,7 +41,7 @@ class BriefOrModel:
         is_brief = [isinstance(window.observation, Brief) for window in windows]
         brief = [window for window, flag in zip(windows, is_brief, strict=True) if flag]
         others = [window for window, flag in zip(windows, is_brief, strict=True) if not flag]
-        interpolated = iter(list(on_all_cores(_interpolate, brief)))
+        interpolated = iter(_interpolate(brief))
         progress(len(brief))
         solved = iter(self._loaded().solve(others, progress) if others else [])
         return [next(interpolated if flag else solved) for flag in is_brief]
@@ -57,50 +52,40 @@ class BriefOrModel:
 
 
 def brief_context(sample_rate: int) -> int:
-    """The frames that are fitted on each side: 46 ms."""
-    return default_context(sample_rate) // 2
+    """The frames that count on each side: about 93 ms."""
+    return interpolation.frame_length(sample_rate) // 2
 
 
-def _interpolate(window: Window) -> Signal:
-    """Janssen's method, from straight lines across the gaps: those spoil the first fit less than zeros."""
-    assert isinstance(window.observation, Brief)
-    known, rate = window.observation.known, window.sample_rate
+def _interpolate(windows: Sequence[Window]) -> list[Signal]:
+    """Most windows are interpolated together. Janssen's method takes the rest, which needs Numba."""
+    seen = [window.observation for window in windows if isinstance(window.observation, Brief)]
+    masks, fills = [each.known for each in seen], dict[int, Signal]()
+    quick = [
+        index
+        for index, (known, clicks) in enumerate(seen)
+        if interpolation.suits(known, windows[index].sample_rate)
+        and (clicks or not interpolation.is_crowded(known))
+    ]
+    for rate in {window.sample_rate for window in windows}:
+        own = [index for index in quick if windows[index].sample_rate == rate]
+        filled = interpolation.interpolate([windows[i].samples for i in own], [masks[i] for i in own], rate)
+        for index, fill in zip(own, filled, strict=True):
+            if np.abs(fill).max() <= MAX_PEAK_RATIO * np.abs(windows[index].samples).max():
+                fills[index] = fill
+    rest = [index for index in range(len(windows)) if index not in fills]
+    fills.update(
+        zip(rest, on_all_cores(_janssen, [windows[i] for i in rest], [masks[i] for i in rest]), strict=True)
+    )
+    return [fills[index] for index in range(len(windows))]
+
+
+def _janssen(window: Window, known: Mask) -> Signal:
+    """From straight lines across the gaps: those spoil the first fit less than zeros."""
     if not known.any():
         return np.zeros(len(known))
     missing, present = np.flatnonzero(~known), np.flatnonzero(known)
-    start = window.samples.copy()
+    start, rate = window.samples.copy(), window.sample_rate
     start[missing] = np.interp(missing, present, start[present])
-    context, longest = brief_context(rate), max(stop - first for first, stop in find_runs(known))
-    small = next((order for most, order in _SMALL_ORDERS.items() if longest <= most), None)
-    if small and _are_few(known, small):
-        return _interpolate_few(start, known, small)
+    context, longest = default_context(rate) // 2, np.diff(runs_of(~known)).max(initial=0)
     order = context // (4 if longest <= _CLICK_SECONDS * rate else 2)
     return janssen(window.samples, known, rate, _ITERATIONS, start, order=order, context=context)
-
-
-def _are_few(known: Mask, order: int) -> bool:
-    """Whether the unknown samples come in small clusters, clear of both ends."""
-    return all(
-        order <= start and stop <= len(known) - order and np.sum(~known[start:stop]) <= _MOST_UNKNOWN
-        for start, stop in find_clusters(known, apart=order)
-    )
-
-
-def _interpolate_few(x: Signal, known: Mask, order: int) -> Signal:
-    """In place, and with models from the autocorrelation, which need no compiled kernel."""
-    clusters = np.array(find_clusters(known, apart=order))
-    hops, hop_of = np.unique(clusters.sum(1) // 2 // _SMALL_HOP, return_inverse=True)
-    taper, margin = np.hanning(_SMALL_FRAME), (_SMALL_FRAME - _SMALL_HOP) // 2
-    for _ in range(_ITERATIONS):
-        padded = np.pad(x, (margin, _SMALL_FRAME), "reflect", reflect_type="odd")
-        frames = sliding_window_view(padded, _SMALL_FRAME)[hops * _SMALL_HOP]
-        correlation = np.fft.irfft(np.abs(np.fft.rfft(frames * taper)) ** 2)[:, : order + 1]
-        correlation[:, 0] += NOISE_FLOORS[0] * correlation[:, 0] + prediction.TINY
-        # Levinson's recursion would do less arithmetic, but in many steps that each hold the GIL.
-        mirrored = np.concatenate([correlation[:, order - 1 : 0 : -1], correlation[:, :order]], 1)
-        toeplitz = sliding_window_view(mirrored, order, 1)[:, ::-1]
-        filters = np.insert(-np.linalg.solve(toeplitz, correlation[:, 1:, None])[..., 0], 0, 1, 1)
-        for (start, stop), a in zip(clusters.tolist(), filters[hop_of], strict=True):
-            around = slice(start - order, stop + order)
-            x[around] = prediction.interpolated(x[around], np.flatnonzero(~known[around]), a)
-    return x

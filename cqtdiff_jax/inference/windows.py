@@ -32,6 +32,8 @@ class Brief(NamedTuple):
     """As `Missing`, but the gaps that matter are no longer than the solver's `brief_seconds`."""
 
     known: Mask
+    clicks: bool = False
+    """Whether they are clicks, which may be so many that speed comes first."""
 
 
 class Unaided(NamedTuple):

@@ -15,7 +15,7 @@ from cqtdiff_jax.damage.kinds import SENSITIVITY
 from cqtdiff_jax.damage.locate import Damage, box_runs, locate_damage, with_boxes_as_gaps
 from cqtdiff_jax.damage.runs import Runs, merge_runs, runs_within
 from cqtdiff_jax.inference.windows import Boxed, Geometry, Mask, Missing, Signal, Solver
-from cqtdiff_jax.repair.brief_gaps import brief_runs, fill_brief_gaps, without_runs
+from cqtdiff_jax.repair.brief_gaps import brief_runs, fill_brief_gaps
 from cqtdiff_jax.repair.confidence import rate_fills
 from cqtdiff_jax.repair.donors.library import Library
 from cqtdiff_jax.repair.donors.search import Search
@@ -99,11 +99,11 @@ def _fill_gaps(job: Job, damage: Damage, solver: Solver, search: Search | None) 
         before, (damage, search) = len(damage.anywhere), paste_copies(job, damage, search)
         job = replace(job, source=Patched(job.source, job.patches))
         yield [Part(_done(), samples=0, windows=1, work=max(before - len(damage.anywhere), 0))]
-    brief = brief_runs(job, damage.anywhere, solver.brief_seconds)
+    brief = brief_runs(job, damage, solver.brief_seconds)
     if brief.any():
         yield fill_brief_gaps(job, damage, brief)
         # The new job shares the first one's lists.
-        job, damage = replace(job, source=Patched(job.source, job.patches)), without_runs(damage, brief)
+        job, damage = replace(job, source=Patched(job.source, job.patches)), damage.without(brief)
     if any(job.wants(start, stop) for start, stop in damage.anywhere.tolist()):
         yield fill_stretches(job, damage, solver.geometry(job.source.sample_rate), search)
 
@@ -134,4 +134,4 @@ def _narrowed(patch: Patch, job: Job, boxes: Sequence[Box]) -> Patch:
                 # Damage that stopped dead at a gap would leave a click outside its band.
                 signal = np.where(heard, signal, fill + BASELINES["lpc"](signal - fill, heard, rate))
             samples[:, channel] = np.where(heard, take_boxes(signal, fill, own, rate), fill)
-    return patch._replace(samples=samples)
+    return Patch(start, samples, patch.where)

@@ -18,7 +18,7 @@ from cqtdiff_jax.repair.tasks import Job
 def paste_copies(job: Job, damage: Damage, search: Search) -> tuple[Damage, Search]:
     """Add the patches to the job. Returns the damage that is left, and the search for its donors."""
     boxes, references = merge_runs(box_runs(job.damage.boxes)), []
-    detected = merge_runs(np.array([kind[:2] for kind in job.damage.kinds], int).reshape(-1, 2))
+    detected = merge_runs(np.array([kind[:2] for kind in job.damage.listed().kinds], int).reshape(-1, 2))
     for reference in search.references:
         wanted = [job.wants(*run) and not len(runs_within(boxes, *run)) for run in damage.anywhere.tolist()]
         source, pasted, avoided = Patched(job.source, job.patches), [], []

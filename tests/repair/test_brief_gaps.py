@@ -35,7 +35,7 @@ def test_they_are_interpolated_with_no_model(music, sdr, monkeypatch, frames):
 def test_the_command_mends_clicks_without_loading_a_compiler(music, sdr, tmp_path):
     """Numba, SciPy and JAX each take longer to load than the clicks of a minute take to mend."""
     audio = music(5)
-    damaged, hit, _ = clicked(audio, range(300, 39000, 1450))
+    damaged, hit, _ = clicked(audio, range(300, 39000, 1450), 20)
     write_audio(tmp_path / "in.wav", damaged, RATE)
     arguments = ["inpaint", str(tmp_path / "in.wav"), "-o", str(tmp_path / "out.wav"), "--find", "clicks"]
     program = f"import sys; from cqtdiff_jax.cli.main import main; main({arguments}); print(*sys.modules)"
@@ -76,3 +76,28 @@ def test_a_named_variant_gets_them_too(music, noise_model):
     model = noise_model()
     inpaint(music(), RATE, [(1, 1.001)], variant="default")
     assert len(model.calls) == 1
+
+
+@pytest.mark.parametrize(("frames", "every"), [(2, 5), (12, 20), (24, 60)])
+def test_gaps_that_lie_close_together(music, sdr, frames, every):
+    audio = music()
+    damaged, hit, gaps = clicked(audio, range(8000, 8000 + 12 * every, every), frames)
+    assert sdr(audio[hit], inpaint(damaged, RATE, gaps)[hit]) > 25
+
+
+def test_a_fill_does_not_depend_on_the_other_recordings(music):
+    items = []
+    for seed, frames in enumerate((3, 20, 11)):
+        damaged, _, gaps = clicked(
+            music(seed=seed) * 10.0**-seed, range(300, 15000, 450 + 3000 * seed), frames
+        )
+        items.append((damaged, RATE, gaps, 0))
+    for item, repaired in zip(items, Repairer().repair_arrays(items), strict=True):
+        np.testing.assert_array_equal(repaired, inpaint(*item[:3]))
+
+
+def test_a_cluster_of_clicks_needs_no_model(music, sdr, monkeypatch):
+    monkeypatch.setattr(Repairer, "_solver", property(lambda self: pytest.fail("the model was loaded")))
+    audio = music()
+    damaged, hit, ((start, end),) = clicked(audio, [8000], 50)
+    assert sdr(audio[hit], inpaint(damaged, RATE, [(start, end, None, "click")])[hit]) > 25

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import shutil
 import struct
+from collections.abc import Iterable
 from pathlib import Path
 from typing import BinaryIO
 
@@ -65,18 +66,18 @@ class PcmRecording(Recording):
             else:
                 shutil.copyfile(self.path, path)
         with open(path, "rb+") as copy:
-            header, patches = read_pcm_header(copy, path), patched.placed()
+            header = read_pcm_header(copy, path)
             if header is None:
                 raise damaged(self.path, "it was replaced while it was being read")
-            for start, samples, where in patches:
+            for start, samples, where in patched.placed():
                 copy.seek(offset := header.offset + start * self._frame_size)
                 raw = np.frombuffer(copy.read(len(samples) * self._frame_size), np.uint8)
                 raw = raw.reshape(*samples.shape, self.sample_format.width).copy()
                 raw[where] = self.sample_format.encode(samples[where])
                 copy.seek(offset)
                 copy.write(raw.tobytes())
-            if (patches or patched.cuts) and self.container in ("wav", "aiff"):
-                self._update_summaries(copy, header, patches)
+            if (patched.patches or patched.cuts) and self.container in ("wav", "aiff"):
+                self._update_summaries(copy, header, patched.placed())
 
     def _bytes(self, file: BinaryIO, header: PcmHeader, start: int, stop: int) -> bytes:
         file.seek(header.offset + start * self._frame_size)
@@ -92,7 +93,7 @@ class PcmRecording(Recording):
                 md5.update(self._bytes(file, header, start, stop))
         return md5.digest()
 
-    def _update_summaries(self, copy: BinaryIO, header: PcmHeader, patches: list[Patch]) -> None:
+    def _update_summaries(self, copy: BinaryIO, header: PcmHeader, patches: Iterable[Patch]) -> None:
         """Two chunks describe the samples: an archive's checksum, and the peaks that players scale by."""
         contents = read_chunks(copy)
         if contents and (chunk := contents.find(b"MD5 ")) and chunk.size == 16:

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from cqtdiff_jax.cores import on_all_cores
 from cqtdiff_jax.damage import kinds
-from cqtdiff_jax.damage.detect.breaks import SURPRISE, find_breaks
+from cqtdiff_jax.damage.detect.breaks import SURPRISE, find_splices
 from cqtdiff_jax.damage.detect.constants import constant_runs
 from cqtdiff_jax.damage.detect.dips import find_dips
 from cqtdiff_jax.damage.detect.edges import with_edges
@@ -55,10 +55,8 @@ def take_out_static(signals: Signals, rate: int) -> Iterator[Finding]:
             yield Finding(start, stop, channel, kind, np.inf)
 
 
-def search(
-    signals: Signals, rate: int, wanted: Collection[str], lossy: bool, sensitivity: float
-) -> list[Finding]:
-    """The dropouts, and the damage of the `wanted` kinds."""
+def search(signals: Signals, rate: int, wanted: Collection[str], lossy: bool) -> list[Finding]:
+    """The dropouts, and the damage of the `wanted` kinds but clicks."""
     silences = [each for channel, x in enumerate(signals) for each in _silences(x, channel, rate, lossy)]
     silences += _in_other_channels(silences, signals)
     found: list[Finding] = []
@@ -78,7 +76,7 @@ def search(
         def asked_for(channel: int) -> list[Span]:
             x = signals[channel]
             known = _outside((each for each in dropouts if each.channel == channel), len(x))
-            spans = _breaks(x, known, rate, wanted, sensitivity)
+            spans = _breaks(x, known, rate, wanted)
             if kinds.DIP in wanted:  # A silence that is no dropout is a rest, and no dip either.
                 known &= _outside((each for each in silences if each.channel == channel), len(x))
                 spans += find_dips(x, known, rate)
@@ -119,21 +117,19 @@ def _has_gentle_edges(x: Signal, span: Span, rate: int) -> bool:
     return all(power(each[:edge]) < _GENTLE * power(each) for side in sides for each in (side, np.diff(side)))
 
 
-def _breaks(x: Signal, known: Mask, rate: int, wanted: Collection[str], sensitivity: float) -> list[Span]:
+def _breaks(x: Signal, known: Mask, rate: int, wanted: Collection[str]) -> list[Span]:
     spans: list[Span] = []
     if set(wanted) - {kinds.DIP}:
         places = surprises(x, SURPRISE)
         if kinds.REPEAT in wanted:
             spans += find_repeats(x, places, rate)
-        if {kinds.CLICK, kinds.SPLICE} & set(wanted):
-            spans += find_breaks(x, known & _outside(spans, len(x)), places, rate, sensitivity)
-    return [span for span in spans if span.kind in wanted]
+        if kinds.SPLICE in wanted:
+            spans += find_splices(x, known & _outside(spans, len(x)), places, rate)
+    return spans
 
 
 def _finding(x: Signal, channel: int, span: Span, rate: int) -> Finding:
     start, stop, kind = span
-    if kind == kinds.CLICK:
-        return Finding(start, stop, channel, kind, np.abs(x[start - 1 : stop + 1]).max())
     sides = x[max(start - rate // 100, 0) : start], x[stop : stop + rate // 100]
     return Finding(start, stop, channel, kind, min(map(power, sides)) ** 0.5)
 

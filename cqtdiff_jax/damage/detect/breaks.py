@@ -1,4 +1,4 @@
-"""Clicks and splices: short breaks in a waveform that then carries on as before.
+"""Splices: points where samples went missing, after which the waveform carries on as before.
 
 Wherever prediction fails, two explanations compete. A click is a few samples whose replacement mends the
 prediction. A splice is a point up to which the past predicts the signal, and from which the future does.
@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from cqtdiff_jax.damage.detect import prediction
 from cqtdiff_jax.damage.detect.findings import Span
 from cqtdiff_jax.damage.detect.prediction import ORDER, Filter, Mask, Signal, decibels, errors, power
-from cqtdiff_jax.damage.kinds import CLICK, SENSITIVITY, SPLICE
+from cqtdiff_jax.damage.kinds import SPLICE
 
 SURPRISE = 5.5
 """An error of this many times the usual RMS is looked into."""
@@ -21,18 +21,10 @@ SURPRISE = 5.5
 _CONTEXT = 640  # Samples on each side, to fit the predictor.
 _NEAR = 256  # Errors on each side, to measure their variance.
 _SLACK = 8  # Samples by which a break may begin after the largest error.
-_PASSES = 3  # A loud click hides the softer ones beside it until it is out of the way.
 _ONSET_DB = 12.0  # Errors that differ by this much between the two sides mark a note or a drum.
 
 _LONGEST_CLICK_SECONDS = 0.003
-_SHORT_CLICK = 24  # Samples. These are tried first, which is quicker, and keeps two clicks in a row apart.
 _SAMPLE_COST = 9.0  # What each sample of a click must explain.
-# What a click of so many samples must explain for each. Picks and drum machines reach nearly this.
-_CLICK_SAMPLES, _CLICK_DB = (1, 4, 10), (21.0, 23.0, 26.0)
-_SURE_CLICK_DB = 50.0
-_NEARLY = 0.85  # Of the longest click: what is longer has probably not ended.
-_CLICK_LEFT_DB = 4.0  # The errors that its removal may leave.
-_FAINTEST_CLICK_DB = -30.0  # Its peak, against the music's RMS.
 
 _SPLICE_SECONDS = 0.0014  # Replaced on each side.
 _SPLICE_DB, _SURE_SPLICE_DB = 21.0, 30.0
@@ -45,37 +37,29 @@ _ALONE_DB = 5.0  # Over all other errors nearby: a sawtooth or a voice breaks on
 _ALONE_SECONDS = 0.035
 
 
-def find_breaks(
-    x: Signal, known: Mask, places: Sequence[int], rate: int, sensitivity: float
-) -> Iterator[Span]:
-    """The clicks and splices among the `known` samples. `places` are the signal's `surprises`."""
+def find_splices(x: Signal, known: Mask, places: Sequence[int], rate: int) -> Iterator[Span]:
+    """The splices among the `known` samples. `places` are the signal's `surprises`."""
     longest = int(np.clip(_LONGEST_CLICK_SECONDS * rate, 32, 256))
-    x, usable, explained = x.copy(), known.copy(), ~known
+    usable, explained, half = known.copy(), ~known, round(_SPLICE_SECONDS * rate)
     reach = max(_CONTEXT + longest, round(_ALONE_SECONDS * rate))
-    for _ in range(_PASSES):
-        changed = []
-        for place in places:
-            usable[max(place - _SLACK, 0) : place + _SLACK] = False
-        for place in places:
-            if min(place, len(x) - place) < longest + 3 * ORDER:
-                continue
-            if explained[place - _SLACK : place + _SLACK].any():
-                continue
-            first = max(place - reach, 0)
-            near = slice(first, place + reach)
-            if found := _explain(x[near], usable[near], place - first, longest, rate, sensitivity):
-                yield Span(first + found.start, first + found.stop, found.kind)
-                explained[first + found.start : first + found.stop] = True
-                if found.kind == CLICK:
-                    usable[place - _SLACK : place + _SLACK] = known[place - _SLACK : place + _SLACK]
-                    changed.append(place // prediction.HOP)
-        if not changed:
-            return
-        places = prediction.surprises(x, SURPRISE, np.unique(np.add.outer(changed, [-1, 0, 1])))
+    for place in places:
+        usable[max(place - _SLACK, 0) : place + _SLACK] = False
+    for place in places:
+        if (
+            min(place, len(x) - place) < longest + 3 * ORDER
+            or explained[place - _SLACK : place + _SLACK].any()
+        ):
+            continue
+        first = max(place - reach, 0)
+        near = slice(first, place + reach)
+        if (point := _splice_near(x[near], usable[near], place - first, longest)) is not None:
+            span = Span(max(first + point - half, 0), min(first + point + half, len(x)), SPLICE)
+            explained[span.start : span.stop] = True
+            yield span
 
 
-def _explain(x: Signal, usable: Mask, place: int, longest: int, rate: int, sensitivity: float) -> Span | None:
-    """What happened at `place`, if it is damage. A click is also taken out of `x`."""
+def _splice_near(x: Signal, usable: Mask, place: int, longest: int) -> int | None:
+    """The first sample after the splice, if that is what happened at `place`."""
     usable = usable.copy()
     usable[: max(place - _CONTEXT - longest, 0)] = usable[place + _CONTEXT + longest :] = False
     usable[place - longest // 2 : place + longest] = False
@@ -89,40 +73,18 @@ def _explain(x: Signal, usable: Mask, place: int, longest: int, rate: int, sensi
     variance = max(variances)
     nearby = forward[place - 2 * ORDER : place + _SLACK]
     if decibels(nearby @ nearby / variance - len(nearby)) < _SPLICE_DB - 1:
-        return None  # Too little for either explanation, as at most of a drum's surprises.
-    start, stop, as_click = _likeliest_click(forward, a, place, _SHORT_CLICK, variance)
-    if not _is_whole(forward, start, stop, as_click, variance, longest):
-        start, stop, as_click = _likeliest_click(forward, a, place, longest, variance)
+        return None  # Too little for a splice, as at most of a drum's surprises.
     point, as_splice = _likeliest_splice(x, forward, a, place, variance)
     steady = decibels(variance / min(variances)) < _ONSET_DB
-    if as_splice > as_click - _SAMPLE_COST * (stop - start) + _SPLICE_LEAD:
-        needed_db = _SPLICE_DB if steady else _SURE_SPLICE_DB
-        if decibels(as_splice) > needed_db and _is_splice(x, a, point, variance, as_splice):
-            half = round(_SPLICE_SECONDS * rate)
-            return Span(max(point - half, 0), min(point + half, len(x)), SPLICE)
+    if decibels(as_splice) <= (_SPLICE_DB if steady else _SURE_SPLICE_DB):
         return None
-    each_db = decibels(as_click / (stop - start + 1))
-    if each_db < np.interp(stop - start, _CLICK_SAMPLES, _CLICK_DB) + 2 * (SENSITIVITY - sensitivity):
+    if as_splice <= _as_click(forward, a, place, longest, variance) + _SPLICE_LEAD:
         return None
-    mended = prediction.interpolated(x, np.arange(start, stop), a)
-    left = errors(mended[start - ORDER : stop + ORDER], a)
-    peak = np.abs(x[start:stop] - mended[start:stop]).max()
-    # A drum's first samples can be replaced too, but the sound that follows is new.
-    goes_on = stop - start > _NEARLY * longest or (not steady and variances[-1] > variances[0])
-    if goes_on and each_db < _SURE_CLICK_DB:
-        return None
-    if decibels(power(left) / variance) > _CLICK_LEFT_DB + max(decibels(as_click) - _SURE_CLICK_DB, 0) / 2:
-        return None
-    if decibels(peak**2 / (mended.var() + prediction.TINY)) < _FAINTEST_CLICK_DB:
-        return None
-    x[start:stop] = mended[start:stop]
-    return Span(start, stop, CLICK)
+    return point if _is_splice(x, a, point, variance, as_splice) else None
 
 
-def _likeliest_click(
-    forward: Signal, a: Filter, place: int, longest: int, variance: float
-) -> tuple[int, int, float]:
-    """The start and stop of the samples best replaced, and the squared error that this removes.
+def _as_click(forward: Signal, a: Filter, place: int, longest: int, variance: float) -> float:
+    """The most squared error that replacing some samples removes, less the cost of those samples.
 
     That error is gᵀP⁻¹g for the gradient g and precision P of those samples. The Cholesky factor of a
     longer span holds those of the shorter ones, so one product tries every start and length.
@@ -132,16 +94,7 @@ def _likeliest_click(
     whitener = np.linalg.inv(np.linalg.cholesky(prediction.precision(a, np.arange(longest))))
     spans = sliding_window_view(gradient, longest).copy()
     gains = np.cumsum((spans @ whitener.T) ** 2, axis=1) / variance
-    start, last = divmod(int((gains - _SAMPLE_COST * np.arange(longest)).argmax()), longest)
-    return first + start, first + start + last + 1, float(gains[start, last])
-
-
-def _is_whole(forward: Signal, start: int, stop: int, removed: float, variance: float, longest: int) -> bool:
-    """Whether a short click is all there is to it. A soft one may be an edge of a longer pulse."""
-    reach = 0 if decibels(removed) > _SURE_CLICK_DB else longest
-    around = forward[start - ORDER - reach : stop + reach]
-    left = around @ around / variance - removed
-    return stop - start <= _SHORT_CLICK // 2 and left < 2 * reach + ORDER * 10 ** (_CLICK_LEFT_DB / 10)
+    return float((gains - _SAMPLE_COST * np.arange(1, longest + 1)).max())
 
 
 def _likeliest_splice(

@@ -1,16 +1,29 @@
 """Finding the damage in a recording, a block at a time."""
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 from cqtdiff_jax.audio.sources import Source, holes_of
+from cqtdiff_jax.cores import CORES
 from cqtdiff_jax.damage.detect.block import LONGEST_SECONDS, search, take_out_static, take_out_wild
+from cqtdiff_jax.damage.detect.clicks import Clicks, ClickSearch
 from cqtdiff_jax.damage.detect.edges import SIDE_SECONDS, with_edges
 from cqtdiff_jax.damage.detect.findings import Finding, Span, across_channels, joined
 from cqtdiff_jax.damage.detect.patterns import without_patterns
 from cqtdiff_jax.damage.gaps import MAX_GAP_SECONDS, Gap
-from cqtdiff_jax.damage.kinds import DIP, FINDABLE, HOLE, SENSITIVITY, Find, check_sensitivity, parse_find
+from cqtdiff_jax.damage.kinds import (
+    CLICK,
+    DIP,
+    FINDABLE,
+    HOLE,
+    SENSITIVITY,
+    Find,
+    check_sensitivity,
+    parse_find,
+)
+from cqtdiff_jax.damage.runs import merge_runs
 from cqtdiff_jax.damage.wild import tamed
 from cqtdiff_jax.progress import Progress
 
@@ -38,13 +51,33 @@ def detect_gaps(
     A higher `sensitivity`, from 0 to 10, finds fainter clicks.
     Damage that is in every channel has None for its channel. `progress` is told the share that is done.
     """
+    gaps, clicks = detect_damage(source, find, sensitivity, show_progress, progress)
+    rate = source.sample_rate
+    for start, stop, channel in zip(*clicks.T, strict=True):
+        gaps.append(Gap(int(start) / rate, int(stop) / rate, None if channel < 0 else int(channel), CLICK))
+    return sorted(gaps, key=lambda gap: gap.start)
+
+
+def detect_damage(
+    source: Source,
+    find: Find,
+    sensitivity: float,
+    show_progress: bool = False,
+    progress: Callable[[float], None] | None = None,
+) -> tuple[list[Gap], Clicks]:
+    """As `detect_gaps`, but the clicks come apart from the rest."""
     find = parse_find(find)
     wanted, sensitivity = [FINDABLE[name] for name in find], check_sensitivity(sensitivity, find)
+    others = [kind for kind in wanted if kind != CLICK]
     rate, lossy = source.sample_rate, getattr(source, "lossy", False)
     found, peak = list(_holes(source, lossy)), 0.0
     longest, context = round(LONGEST_SECONDS * rate), round(_CONTEXT_SECONDS * rate)
     step = max(_BLOCK_SAMPLES // source.channels, 2 * longest)
-    with Progress("detecting", source.frames / rate, "s", show=show_progress) as bar:
+    with (
+        Progress("detecting", source.frames / rate, "s", show=show_progress) as bar,
+        ThreadPoolExecutor(CORES) as pool,
+    ):
+        clicks = ClickSearch(pool, source.channels, max(rate, _LOWEST_RATE), sensitivity)
         for first in range(0, source.frames, step):
             # Each block reports what starts in it, and reads on far enough to see that end.
             offset = max(first - context, 0)
@@ -53,9 +86,11 @@ def detect_gaps(
             own = slice(first - offset, first - offset + step)
             in_block = [*take_out_wild(signals, own), *take_out_static(signals, rate)]
             peak = max(peak, signals.max(), -signals.min())
+            if CLICK in wanted:
+                clicks.add(signals, offset, own)
             found += [
                 each._replace(start=each.start + offset, stop=each.stop + offset)
-                for each in in_block + search(signals, max(rate, _LOWEST_RATE), wanted, lossy, sensitivity)
+                for each in in_block + search(signals, max(rate, _LOWEST_RATE), others, lossy)
                 if own.start * 0.9 <= each.start < own.stop  # some overlap, as estimated edges vary by block
             ]
             bar.advance(step / rate)
@@ -65,10 +100,13 @@ def detect_gaps(
         found = [each for each in found if each.stop - each.start <= longest or each.level == np.inf]
     loud = (each for each in found if each.level >= peak * (_AUDIBLE_DIP if each.kind == DIP else _AUDIBLE))
     audible = without_patterns(joined(loud), source)
-    return [
+    spans = np.array([each[:3] for each in audible], int).reshape(-1, 3)
+    by_channel = [merge_runs(spans[spans[:, 2] == channel, :2]) for channel in range(source.channels)]
+    gaps = [
         Gap(start / rate, stop / rate, channel, kind)
         for start, stop, channel, kind in across_channels(audible, source.channels, rate)
     ]
+    return gaps, clicks.clicks(peak * _AUDIBLE, by_channel)
 
 
 def _holes(source: Source, lossy: bool) -> Iterator[Finding]:

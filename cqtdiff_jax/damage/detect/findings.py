@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from cqtdiff_jax.damage.kinds import (
-    CLICK,
     CONSTANT,
     DIP,
     FADED,
@@ -17,7 +16,7 @@ from cqtdiff_jax.damage.kinds import (
 )
 
 # How far the edges of one fault may differ between channels, where that is not a millisecond.
-_SLACK_SECONDS = dict.fromkeys((NOT_FINITE, WILD, CLICK, ZEROS, CONSTANT), 0.0)
+_SLACK_SECONDS = dict.fromkeys((NOT_FINITE, WILD, ZEROS, CONSTANT), 0.0)
 _SLACK_SECONDS |= dict.fromkeys((NEAR_SILENCE, FADED, DIP), 0.015)
 
 
@@ -37,7 +36,7 @@ class Finding(NamedTuple):
     channel: int
     kind: str
     level: float
-    """The RMS of the quieter side, or a click's peak."""
+    """The RMS of the quieter side."""
 
 
 def joined(findings: Iterable[Finding]) -> list[Finding]:

@@ -7,6 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
+from cqtdiff_jax.baselines import toeplitz
+
 Signal = Float[np.ndarray, "_frames"]
 Mask = Bool[np.ndarray, "_frames"]
 Filter = Float[np.ndarray, "_taps"]
@@ -73,18 +75,17 @@ def decibels(power_ratio: float) -> float:
     return float(10 * np.log10(max(power_ratio, TINY)))
 
 
-def surprises(x: Signal, least: float, hops: Int[np.ndarray, " _hops"] | None = None) -> list[int]:
+def surprises(x: Signal, least: float) -> list[int]:
     """Where an error peaks at `least` times the RMS error on both sides of it, the most surprising first.
 
-    An onset does not count, since the errors stay high after it. `hops` limits the scan to those stretches
-    of `HOP` samples.
+    An onset does not count, since the errors stay high after it.
     """
     if len(x) < 2:
         return []
     margin = HOP // 2
     padded = np.pad(x, (margin, margin + -len(x) % HOP), "reflect", reflect_type="odd")
     frames = sliding_window_view(padded, _FRAME)[::HOP]
-    hops = np.arange(len(frames)) if hops is None else hops[(hops >= 0) & (hops < len(frames))]
+    hops = np.arange(len(frames))
     found: list[tuple[float, int]] = []
     for first in range(0, len(hops), _FRAMES_AT_ONCE):
         some = hops[first : first + _FRAMES_AT_ONCE]
@@ -112,11 +113,7 @@ def levinson(
     correlation: Float[np.ndarray, "signals taps"],
 ) -> tuple[Float[np.ndarray, "signals taps"], Float[np.ndarray, " signals"]]:
     """The filter for each autocorrelation, and the power of its errors."""
-    a = np.zeros(correlation.shape)
-    a[:, 0] = 1
-    error = correlation[:, 0] * (1 + _NOISE_FLOOR) + TINY
-    for order in range(1, correlation.shape[1]):
-        reflection = -np.einsum("ij,ij->i", a[:, :order], correlation[:, order:0:-1]) / error
-        a[:, 1 : order + 1] += reflection[:, None] * a[:, order - 1 :: -1]
-        error = error * (1 - reflection**2) + TINY
-    return a, error
+    lags = correlation.T.copy()
+    lags[0] += _NOISE_FLOOR * lags[0] + TINY
+    a, error = toeplitz.predictors(lags)
+    return a.T.copy(), error
