@@ -10,6 +10,7 @@ _CACHE = tempfile.TemporaryDirectory(prefix="cqtdiff-tests-")
 os.environ.setdefault("CQTDIFF_CACHE", _CACHE.name)
 
 import hypothesis
+import jax
 import jax.numpy as jnp
 import jaxtyping
 import numpy as np
@@ -40,6 +41,14 @@ def shared_audio():
     if not folder:
         pytest.skip("CQTDIFF_TEST_AUDIO is not set")
     return Path(folder)
+
+
+@pytest.fixture(scope="module")
+def quick_compiles():
+    """For programs that run a few times, so that optimising them would take longer than it saves."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture

@@ -46,7 +46,7 @@ def h_post(frame: Frame, x: Float[Array, "*batch length"]) -> Float[Array, "*bat
     return irfft(rfft(_checked(frame, x)) * frame.response, frame.length)
 
 
-def h_post_on_host(frame: Frame, x: Float[np.ndarray, " length"]) -> Float[np.ndarray, " length"]:
+def h_post_on_host(frame: Frame, x: Float[np.ndarray, "*batch length"]) -> Float[np.ndarray, "*batch length"]:
     """`h_post` in NumPy, which keeps float64 and compiles nothing."""
     return np.fft.irfft(np.fft.rfft(x) * frame.response, frame.length)
 

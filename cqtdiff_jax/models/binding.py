@@ -56,7 +56,7 @@ class BoundNetwork:
             raise InputError(f"network {model.config.network!r} must return octaves {expected}; got {given}")
         return [y.astype(jnp.float32) for y in results]
 
-    def _apply(self, inputs: tuple[list[Array], Sigmas, dict[str, Array]], key: Array | None) -> Any:
+    def _apply(self, inputs: tuple[list[Array], Array, dict[str, Array]], key: Array | None) -> Any:
         octaves, c_noise, extra = inputs
         params = {name: w for name, w in self._model.params.items() if name not in (RECIPE, VARIABLES)}
         apply = functools.partial(

@@ -31,7 +31,7 @@ class ModelConfig:
     bins_per_octave: int = 64
     kaiser_beta: float = 1.0
     network: str = "unet"
-    """"unet", or a name given to `register_network`."""
+    """"unet", "transformer", or a name given to `register_network`."""
     widths: tuple[int, ...] = (64, 64, 96, 96, 128, 128, 256, 256)
     layers: tuple[int, ...] = (2, 3, 4, 5, 6, 7, 8, 8)
     attention: tuple[bool, ...] = (False,) * 5 + (True,) * 4

@@ -18,7 +18,15 @@ def _unet(config: ModelConfig, outputs: int) -> "nn.Module":
     return UNet(config.widths, config.layers, config.attention, config.heads, config.embedding_size, outputs)
 
 
-BUILT_IN_NETWORKS = {"unet": _unet}
+def _transformer(config: ModelConfig, outputs: int) -> "nn.Module":
+    from cqtdiff_jax.network.transformer import OPTIONS, Transformer
+
+    if unknown := sorted(config.network_options.keys() - OPTIONS):
+        raise InputError(f"the transformer has no option {unknown[0]!r}; expected {', '.join(OPTIONS)}")
+    return Transformer(**config.network_options, embedding_size=config.embedding_size, outputs=outputs)
+
+
+BUILT_IN_NETWORKS = {"unet": _unet, "transformer": _transformer}
 _BUILDERS: dict[str, Callable[[ModelConfig], "nn.Module"]] = {}
 
 

@@ -99,7 +99,7 @@ class Recipe(abc.ABC):
         return warp(u, noise.sigma_max, noise.sigma_min, noise.rho)
 
     def hints(self, audio: Windows, known: Masks) -> Hints | None:
-        """What `denoise` is told of windows with gaps. `audio` is at the model's level, and 0 in the gaps."""
+        """What `denoise` is told of windows with gaps. `audio` is `View.signal`, with 0 in the gaps."""
         return None
 
     def initial_weights(self, key: Array) -> dict[str, Any]:
@@ -163,13 +163,12 @@ class Recipe(abc.ABC):
         first = window if estimate is None else estimate(window, known)
         in_band = self.h_post(first)
         level = self.level(in_band, known)[..., None]
-        divisor = level + (level == 0)
-        signal = in_band / divisor
+        signal = in_band / (level + (level == 0))
 
         def back(sample: Any, fade: Any = 1.0) -> Any:
             return first + (sample - signal) * level * fade
 
-        return View(signal, back, self.hints(window / divisor, known) if hints else None), known
+        return View(signal, back, self.hints(signal * known, known) if hints else None), known
 
     def view_of_boxes(self, rest: Samples, intact: Known, heard: Bool[np.ndarray, " spectrum"]) -> View:
         """The view of a window without its boxes, given the times and the frequencies that they spare."""

@@ -11,7 +11,9 @@ from ml_collections import ConfigDict
 from cqtdiff_jax.accelerators import resolve_dtype
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.models import Model, ModelConfig, init_model, load_model
+from cqtdiff_jax.models.binding import RECIPE
 from cqtdiff_jax.models.model import parameter_shapes
+from cqtdiff_jax.models.networks import builder_of
 from cqtdiff_jax.models.storage.workdir import read_run, saved_steps
 from cqtdiff_jax.training.checkpoints import restore
 from cqtdiff_jax.training.config import FOURIER_SCALE
@@ -69,17 +71,25 @@ def stored_start(config: ConfigDict, workdir: Path) -> tuple[ConfigDict, TrainSt
     model = load_model(config.init_from)
     if inherits:
         config = with_model(config, model.config.to_dict())
-    elif jax.tree.map(np.shape, model.params) != jax.tree.map(np.shape, weightless_model(config).params):
+    params, wanted = dict(model.params), weightless_model(config)
+    if wanted.config.recipe != model.config.recipe:  # A recipe's own weights mean nothing to another.
+        params.pop(RECIPE, None)
+        if own := wanted.recipe.initial_weights(_first_key(config)):
+            params[RECIPE] = own
+    if jax.tree.map(np.shape, params) != jax.tree.map(np.shape, wanted.params):
         raise InputError(
             f"the weights of {config.init_from} do not fit config.model; unset init_weights_only"
         )
-    return config, first_state(config, model.params)
+    return config, first_state(config, params)
 
 
 def random_start(config: ConfigDict) -> TrainState:
-    # The noise comes from this key with a step folded in, and no step reaches this number.
-    key = jax.random.fold_in(jax.random.key(config.seed), np.uint32(2**31))
-    params = init_model(ModelConfig.from_dict(config.model.to_dict()), key).params
-    if config.model.network == "unet":
+    params = init_model(ModelConfig.from_dict(config.model.to_dict()), _first_key(config)).params
+    if builder_of(config.model.network) is None and "embedding" in params:
         params["embedding"]["frequencies"] *= config.init.fourier_scale / FOURIER_SCALE
     return first_state(config, params)
+
+
+def _first_key(config: ConfigDict) -> jax.Array:
+    """The noise comes from the seed's key with a step folded in, and no step reaches this number."""
+    return jax.random.fold_in(jax.random.key(config.seed), np.uint32(2**31))

@@ -11,11 +11,8 @@ from cqtdiff_jax.training.config import load_config
 
 
 @pytest.fixture(scope="module", autouse=True)
-def quick_compiles():
-    """These programs run for a few steps, so optimising them would take longer than it saves."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
+def _all_compile_quickly(quick_compiles):
+    pass
 
 
 @pytest.fixture(scope="session")

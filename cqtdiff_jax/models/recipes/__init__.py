@@ -8,11 +8,17 @@ from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.models.config import ModelConfig
 from cqtdiff_jax.models.hinted.recipe import Hinted
 from cqtdiff_jax.models.recipe import Recipe
+from cqtdiff_jax.models.recipes.conditional import Conditional
+from cqtdiff_jax.models.recipes.edm2 import Edm2
+from cqtdiff_jax.models.recipes.flow import Flow
 from cqtdiff_jax.models.recipes.paper import Paper
 
 BUILT_IN: dict[str, type[Recipe]] = {
     "paper": Paper,
     "hinted": Hinted,
+    "edm2": Edm2,
+    "flow": Flow,
+    "conditional": Conditional,
 }
 RECIPES = dict(BUILT_IN)
 

@@ -65,7 +65,7 @@ def assemble(
 
     Empties `tensors`, so that the weights are never in memory twice.
     """
-    if check_shapes and config.network == "unet" and Model({}, config).is_built_in:
+    if check_shapes and Model({}, config).is_built_in:
         expected = {name: w.shape for name, w in flatten(parameter_shapes(config)).items()}
         for name in sorted(expected.keys() | tensors.keys()):
             found = tensors[name].shape if name in tensors else None
