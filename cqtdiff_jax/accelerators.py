@@ -24,6 +24,12 @@ def compiler_options(device: "jax.Device") -> dict[str, Any]:
     }
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """JAX raises a `JaxRuntimeError` for that in a program's first call, and a `ValueError` in later ones."""
+    said = "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
+    return isinstance(error, MemoryError) or (said and isinstance(error, RuntimeError | ValueError))
+
+
 def resolve_dtype(dtype: str, device: "jax.Device | None" = None) -> str:
     """`dtype` itself, or for "auto" what suits `device`, by default this host's first."""
     if dtype not in DTYPES:

@@ -24,6 +24,7 @@ PUBLIC: dict[str, list[str] | None] = {
     "cqtdiff_jax.evaluation.mushra.analysis": ["analyse_listening_test"],
     "cqtdiff_jax.training.config": ["default_config", "load_config"],
     "cqtdiff_jax.training.optimizers": ["register_optimizer", "register_schedule"],
+    "cqtdiff_jax.training.tracking": ["weights_and_biases"],
     "cqtdiff_jax.plots": ["save_spectrograms"],
 }
 # What has no docstring of its own.

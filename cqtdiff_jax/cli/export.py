@@ -9,7 +9,9 @@ from cqtdiff_jax.errors import InputError
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "workdir", metavar="WORKDIR", help="a training workdir (a folder or gs://...), or any other model"
+        "workdir",
+        metavar="WORKDIR",
+        help="a training workdir (a folder or gs://...), its checkpoints/STEP, or any other model",
     )
     parser.add_argument(
         "-o",
@@ -22,10 +24,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    import jax
+
     from cqtdiff_jax.atomic import refuse_existing
     from cqtdiff_jax.models import load_model, save_model
     from cqtdiff_jax.models.storage.buckets import is_url, locate, reaching
 
+    jax.config.update("jax_platforms", "cpu")  # A run may hold the chips, and a TPU takes one process.
     if is_url(args.output):
         target = locate(args.output)
         with reaching(target), tempfile.TemporaryDirectory() as folder:

@@ -1,6 +1,7 @@
 """cqtdiff train"""
 
 import argparse
+import contextlib
 import sys
 
 
@@ -24,6 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--steps", type=int, metavar="N", help="train until this step (default: the config's)"
     )
     parser.add_argument("--init-from", metavar="MODEL", help="fine-tune this model: a name, file or workdir")
+    parser.add_argument("--wandb", metavar="PROJECT", help="also log to this project of Weights & Biases")
     add_overrides(parser)
     add_host_arguments(parser)
 
@@ -62,15 +64,19 @@ def run(args: argparse.Namespace) -> int:
     from cqtdiff_jax.training import hosts
     from cqtdiff_jax.training.config import load_config
     from cqtdiff_jax.training.loop import train
+    from cqtdiff_jax.training.tracking import weights_and_biases
 
     flags = {"steps": args.steps, "init_from": args.init_from}
     overrides = [f"{field}={value}" for field, value in flags.items() if value is not None]
     config = load_config(args.config, args.overrides + overrides)
-    with hosts.watching():
+    with hosts.watching(), contextlib.ExitStack() as stack:
         join_hosts(args)
         if hosts.count() == 1:  # Several hosts keep theirs in the workdir.
             enable_compilation_cache()
-        step, signal = train(config, args.data, args.workdir)
+        callbacks = (
+            [stack.enter_context(weights_and_biases(args.wandb, config, args.workdir))] if args.wandb else []
+        )
+        step, signal = train(config, args.data, args.workdir, callbacks)
     if hosts.is_first():
         then = "the same command resumes" if signal else f"use it with --model {args.workdir}"
         print(f"{'Stopped and saved at' if signal else 'Trained to'} step {step}; {then}", file=sys.stderr)

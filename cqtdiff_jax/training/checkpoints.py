@@ -31,6 +31,7 @@ from cqtdiff_jax.training.step import TrainState
 from cqtdiff_jax.training.workdir import check_renames
 
 _UNFINISHED = ".orbax-checkpoint-tmp"
+_KEPT = ".keep"
 _UPLOAD_SECONDS = 30.0  # between uploads of the log alone
 
 
@@ -65,14 +66,14 @@ class Saver:
             if _UNFINISHED in path.name or (path.name.isdecimal() and path.name not in finished):
                 _remove(path)
 
-    def save(self, state: TrainState) -> None:
+    def save(self, state: TrainState, for_good: bool = False) -> None:
         """Returns once the save before is done and this state is copied off the device."""
         self.wait()
         training = serialization.to_state_dict(jax.tree.map(np.array, jax.device_get(state)))
         if optimizer := training.pop("optimizer"):
             training[_optimizer_key(state)] = optimizer
         self._pending.append(
-            self._thread.submit(self._write, {"ema": training.pop("ema"), "training": training})
+            self._thread.submit(self._write, {"ema": training.pop("ema"), "training": training}, for_good)
         )
 
     def sync_log(self, now: bool = False) -> None:
@@ -91,16 +92,23 @@ class Saver:
             self.wait()
             self._write(None)
 
-    def _write(self, items: dict[str, PyTree] | None) -> None:
+    def _write(self, items: dict[str, PyTree] | None, for_good: bool = False) -> None:
         self._confirm()
         with _saving(self._workdir):
             self._log.upload()
             self._uploaded = time.monotonic()
             if items:
-                _write_checkpoint(self._workdir / CHECKPOINTS / str(items["training"]["step"]), items)
+                folder, step = self._workdir / CHECKPOINTS, str(items["training"]["step"])
+                if for_good:  # Noted first, so that no kill can leave the checkpoint without it.
+                    folder.mkdir(exist_ok=True)
+                    (folder / f"{step}{_KEPT}").write_bytes(
+                        b"Remove this file to let the run delete that checkpoint.\n"
+                    )
+                _write_checkpoint(folder / step, items)
                 self._confirm()
-                for step in saved_steps(self._workdir)[: -self._keep]:
-                    _remove(self._workdir / CHECKPOINTS / str(step))
+                for old in saved_steps(self._workdir)[: -self._keep]:
+                    if not (folder / f"{old}{_KEPT}").exists():
+                        _remove(folder / str(old))
 
 
 def try_save(workdir: str) -> float:

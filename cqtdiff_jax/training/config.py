@@ -15,6 +15,7 @@ from ml_collections import ConfigDict
 from cqtdiff_jax.accelerators import DTYPES
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.models.config import LATER_FIELDS, ModelConfig
+from cqtdiff_jax.models.networks import build_network
 from cqtdiff_jax.models.recipes import recipe_of
 from cqtdiff_jax.training.examples import DEFAULT_AUGMENT
 from cqtdiff_jax.training.optimizers import ADAM, find_optimizer, find_schedule
@@ -32,6 +33,7 @@ _LATER_FIELDS = {
     "init": ("fourier_scale",),
     "model": LATER_FIELDS,
     "optimizer": ("name", "options", "schedule", "schedule_options"),
+    "checkpoint": ("keep_every",),
     "compute": ("peak_tflops",),
     "profile": ("first_step", "steps"),
 }
@@ -76,7 +78,7 @@ def default_config() -> ConfigDict:
             "compute": {"dtype": "auto", "remat": False, "accumulate": 1, "peak_tflops": 0.0},
             "log_every": 100,
             "max_skipped_steps": 20,
-            "checkpoint": {"every": 1000, "keep": 3},
+            "checkpoint": {"every": 1000, "keep": 3, "keep_every": 0},
             "evaluate": {"every": 5000, "examples": 64, "audio": 2, "gap_seconds": 0.2, "sampler_steps": 35},
             "profile": {"first_step": 0, "steps": 3},
         }
@@ -189,7 +191,7 @@ _POSITIVE = """init.fourier_scale steps batch_size log_every max_skipped_steps n
     optimizer.learning_rate optimizer.eps data.echo data.echo_spacing data.threads checkpoint.every
     evaluate.examples evaluate.gap_seconds profile.steps"""
 _NOT_NEGATIVE = """seed optimizer.warmup_steps ema.rampup_examples data.duration_power evaluate.every
-    evaluate.audio compute.accumulate compute.peak_tflops profile.first_step"""
+    evaluate.audio compute.accumulate compute.peak_tflops profile.first_step checkpoint.keep_every"""
 
 
 def check_config(config: ConfigDict) -> None:
@@ -237,7 +239,10 @@ def check_config(config: ConfigDict) -> None:
     find_optimizer(config.optimizer.name)
     if config.optimizer.schedule:
         find_schedule(config.optimizer.schedule)
-    recipe_of(ModelConfig.from_dict(config.model.to_dict()))
+    model = ModelConfig.from_dict(config.model.to_dict())
+    outputs = recipe_of(model).outputs
+    if model.network_options:
+        build_network(model, outputs, remat=False)
 
 
 def _fits_json(value: Any) -> bool:

@@ -4,6 +4,8 @@ import contextlib
 import functools
 import json
 import math
+import os
+import re
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -21,17 +23,32 @@ from cqtdiff_jax.training.parallel import AXIS, Pmapped, all_devices
 # How long a host that has failed waits for the others, before JAX ends them all.
 _SHUTDOWN_SECONDS = 30
 _JOIN_SECONDS = 1800
+_MPI_RANK = "OMPI_COMM_WORLD_RANK"
 _GATHER_BYTES = 256  # Texts are padded to a multiple of this, since each size is a program to compile.
 
 
 def join(coordinator: str | None = None, processes: int | None = None, process_id: int | None = None) -> None:
-    """Join the other hosts. With no arguments JAX finds them, on a TPU pod or under Slurm or Open MPI."""
+    """Join the other hosts. With no arguments JAX finds them, on a TPU pod or under Slurm or Open MPI 4.
+
+    Under any Open MPI, the coordinator alone is enough.
+    """
     patience: Any = {"initialization_timeout": _JOIN_SECONDS, "shutdown_timeout_seconds": _SHUTDOWN_SECONDS}
+    under_mpi, cards = _MPI_RANK in os.environ, None
+    if under_mpi and coordinator is not None and processes is None and process_id is None:
+        processes, process_id = int(os.environ["OMPI_COMM_WORLD_SIZE"]), int(os.environ[_MPI_RANK])
+        if not os.environ.get(
+            "JAX_LOCAL_DEVICE_IDS"
+        ):  # As JAX does where it finds the hosts: a GPU for each.
+            cards = [int(os.environ["OMPI_COMM_WORLD_LOCAL_RANK"])]
     if coordinator is None and processes is None and process_id is None:
         lost_contact.explain_aborts()
         try:
             jax.distributed.initialize(**patience)
         except ValueError as error:
+            if under_mpi:
+                raise InputError(
+                    "this Open MPI does not tell JAX where process 0 is; give --coordinator HOST:PORT"
+                ) from error
             raise InputError("found no cluster; give --coordinator, --processes and --process-id") from error
         connect()
         return
@@ -47,6 +64,7 @@ def join(coordinator: str | None = None, processes: int | None = None, process_i
         coordinator,
         processes,
         process_id,
+        cards,
         cluster_detection_method="deactivate",
         coordinator_bind_address=f"127.0.0.1:{port}" if host in ("127.0.0.1", "localhost") else None,
         **patience,
@@ -78,6 +96,11 @@ def watching() -> Iterator[None]:
     except (ValueError, jax.errors.JaxRuntimeError) as error:
         if lost_contact.is_lost_connection(error):
             lost_contact.leave(error)
+        if re.search("NCCL operation .*system ?error", str(error)):
+            raise InputError(
+                f"{' '.join(str(error).split())}; the usual causes are a small /dev/shm (give Docker "
+                "--shm-size) and a lost host, and NCCL_DEBUG=WARN tells which"
+            ) from error
         raise
 
 

@@ -51,6 +51,12 @@ def summarise(state: TrainState, config: ConfigDict) -> dict[str, Any]:
     }
 
 
+def scalars(row: dict[str, Any]) -> dict[str, float]:
+    """The numbers in a line of the log, by names such as "held_out_gaps/sdr"."""
+    numbers = {key: value for key, value in flatten(row).items() if value is not None and key != "step"}
+    return {key.replace(".", "/", 1): value for key, value in numbers.items()}
+
+
 class Log:
     """Continues the logs in `workdir` from `step`. What came after it will be done again, and is dropped.
 
@@ -73,8 +79,7 @@ class Log:
     def write(self, row: dict[str, Any]) -> None:
         with self._writing, open(self._folder / METRICS, "a", newline="") as file:
             file.write(json.dumps(row, allow_nan=False) + "\n")
-        numbers = {key: value for key, value in flatten(row).items() if value is not None and key != "step"}
-        values = [Summary.Value(tag=k.replace(".", "/", 1), simple_value=v) for k, v in numbers.items()]
+        values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars(row).items()]
         self._add_event(summary=Summary(value=values), step=row["step"])
 
     def write_audio(self, tag: str, audio: Float[np.ndarray, " frames"], sample_rate: int, step: int) -> None:

@@ -7,19 +7,20 @@ import math
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
 from ml_collections import ConfigDict
 
+from cqtdiff_jax.accelerators import is_out_of_memory
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.models.storage.buckets import locate, reaching
 from cqtdiff_jax.progress import Progress
 from cqtdiff_jax.training import hosts, reports
 from cqtdiff_jax.training.checkpoints import Saver
-from cqtdiff_jax.training.config import check_config, with_later_fields
+from cqtdiff_jax.training.config import check_config, load_config, with_later_fields
 from cqtdiff_jax.training.corpus import Corpus
 from cqtdiff_jax.training.dataset import check_data, open_data
 from cqtdiff_jax.training.held_out import HeldOut
@@ -57,21 +58,36 @@ class _Run(NamedTuple):
     held_out: HeldOut | None
     log: Log | None  # the first host alone logs and saves
     saver: Saver | None
+    callbacks: Sequence[reports.Callback]
 
 
-def train(config: ConfigDict, data: str | os.PathLike[str], workdir: str | os.PathLike[str]) -> Outcome:
+def train(
+    config: ConfigDict | str | os.PathLike[str],
+    data: str | os.PathLike[str],
+    workdir: str | os.PathLike[str],
+    callbacks: Sequence[reports.Callback] = (),
+) -> Outcome:
     """Train until `config.steps` on the audio in `data`, going on from whatever `workdir` holds.
 
-    `workdir` is a folder or a gs:// URL.
+    Args:
+        config: A training config, or the name or file of one.
+        data: A folder of audio, or what `cqtdiff prepare` made of one.
+        workdir: A folder or a gs:// URL. `load_model(workdir)` opens the result.
+        callbacks: Each is called as `callback(step, figures, model)` for every line of the log, on the first
+            host. `figures` is that line, and `model` has the EMA weights.
     """
-    config = with_later_fields(config)
+    if not isinstance(callbacks, Sequence) or not all(map(callable, callbacks)):
+        raise InputError("callbacks must be a list of functions of (step, figures, model)")
+    if not isinstance(config, ConfigDict | str | os.PathLike):
+        raise InputError(f"train takes a config from load_config, or its name; got {type(config).__name__}")
+    config = with_later_fields(config) if isinstance(config, ConfigDict) else load_config(os.fspath(config))
     check_config(config)
     hosts.connect()
     try:
         with contextlib.ExitStack() as stack:
-            outcome = _train(config, data, locate(workdir), stack)
-    except jax.errors.JaxRuntimeError as error:
-        if "RESOURCE_EXHAUSTED" not in str(error):
+            outcome = _train(config, data, locate(workdir), callbacks, stack)
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if isinstance(error, InputError) or not is_out_of_memory(error):
             raise
         fixes = ["compute.remat=True", "compute.dtype=bfloat16"]
         fixes += ["compute.accumulate=0 (one example at a time)"] * (config.compute.accumulate > 0)
@@ -81,7 +97,11 @@ def train(config: ConfigDict, data: str | os.PathLike[str], workdir: str | os.Pa
 
 
 def _train(
-    config: ConfigDict, data: str | os.PathLike[str], workdir: Path, stack: contextlib.ExitStack
+    config: ConfigDict,
+    data: str | os.PathLike[str],
+    workdir: Path,
+    callbacks: Sequence[reports.Callback],
+    stack: contextlib.ExitStack,
 ) -> Outcome:
     """Check all input before any compile, and open what the run needs on `stack`."""
     first, state = hosts.is_first(), None
@@ -118,7 +138,7 @@ def _train(
             _announce(config, corpus, step)
     share_compilation_cache(workdir)
     state = hosts.replicate(state or (random_start(config) if first else blank_state(config)))
-    return _run_steps(_Run(config, share, batches, held_out, log, saver), state)
+    return _run_steps(_Run(config, share, batches, held_out, log, saver, callbacks if first else ()), state)
 
 
 def _run_steps(run: _Run, state: TrainState) -> Outcome:
@@ -160,14 +180,15 @@ def _log_and_save(
     config, last = run.config, step == run.config.steps
     held_out = run.held_out if run.held_out and (last or step % config.evaluate.every == 0) else None
     logs = last or held_out or step % config.log_every == 0
-    saves = last or stop or step % config.checkpoint.every == 0
+    for_good = bool(config.checkpoint.keep_every) and step % config.checkpoint.keep_every == 0
+    saves = last or stop or for_good or step % config.checkpoint.every == 0
     if logs or saves:
         _check_finite(state, config)
     row = summarise(state, config) | meter.read() if logs else {}
     try:
         if held_out:
             if saves and run.saver:  # Not even a crash in the evaluation may cost the checkpoint.
-                run.saver.save(state)
+                run.saver.save(state, for_good)
                 run.saver.wait()
             row |= reports.evaluate(held_out, state, run.log, fill=not stop)
             hosts.gather(None)  # The others' clocks leave out the first host's work too.
@@ -177,11 +198,14 @@ def _log_and_save(
     if row:
         meter.restart()
     if run.saver and saves and not held_out:
-        run.saver.save(state)
+        run.saver.save(state, for_good)
     elif run.saver and row:
         run.saver.sync_log(now=bool(held_out))
     if held_out and run.log:
         progress.say(reports.evaluation_line(row))
+    if row and run.callbacks:  # After the save, which an error in one must not cost.
+        reports.call_back(run.callbacks, row, state, config)
+        meter.restart()
     return reports.few_words(row) if row else ""
 
 
@@ -224,7 +248,8 @@ def _held_out(corpus: Corpus | None, config: ConfigDict, share: Share) -> HeldOu
 def _announce(config: ConfigDict, corpus: Corpus, step: int) -> None:
     weights = sum(leaf.size for leaf in jax.tree.leaves(weightless_model(config).params))
     print(
-        f"{f'Resuming at step {step}' if step else 'Starting'}: {weights:,} weights, "
+        f"{f'Resuming at step {step}' if step else 'Starting'}: recipe {config.model.recipe}, "
+        f"{weights:,} weights, "
         f"{len(corpus.tracks)} files ({corpus.seconds / 60:.1f} min), batch {config.batch_size} "
         f"on {jax.device_count()} × {jax.devices()[0].device_kind} in {config.compute.dtype}; compiling",
         file=sys.stderr,

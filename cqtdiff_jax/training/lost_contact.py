@@ -13,9 +13,7 @@ import sys
 from collections.abc import Iterable, Iterator
 
 _STDERR = 2
-_BROKEN = re.compile(
-    r"Gloo .*failed|Gloo context initialization|NCCL operation .*(remote|system) ?(process|error)"
-)
+_BROKEN = re.compile(r"Gloo .*failed|Gloo context initialization|NCCL operation .*remote ?(process|error)")
 _FIRST_SIGN = re.compile(rb"[WEF]\d{4} .* (preemption_sync_manager|coordination_service\w*)\.cc:\d+\]")
 _LEAVING = b"cqtdiff lost a connection:"
 # The second is Gloo's, when the CPU devices of this host give up a collective at different points.

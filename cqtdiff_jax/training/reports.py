@@ -1,17 +1,34 @@
 """What a run tells of itself: lines of the log, the held-out evaluation, and a profiler trace."""
 
 import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from ml_collections import ConfigDict
 
+from cqtdiff_jax.accelerators import is_out_of_memory
 from cqtdiff_jax.errors import InputError
+from cqtdiff_jax.models import Model
 from cqtdiff_jax.training.held_out import HeldOut
 from cqtdiff_jax.training.logs import Log
+from cqtdiff_jax.training.start import weightless_model
 from cqtdiff_jax.training.step import TrainState
 
 _NOTABLE_WAIT = 0.05  # of the time
+
+Callback = Callable[[int, dict[str, Any], Model], object]
+"""`callback(step, figures, model)`: the steps done, a line of the log, and the model with the EMA weights."""
+
+
+def call_back(
+    callbacks: Sequence[Callback], row: dict[str, Any], state: TrainState, config: ConfigDict
+) -> None:
+    """The weights are copied to the host, since the next step overwrites the state's."""
+    model = weightless_model(config).replace(params=jax.tree.map(np.array, jax.device_get(state.ema)))
+    for callback in callbacks:
+        callback(row["step"], row, model)
 
 
 def evaluate(held_out: HeldOut, state: TrainState, log: Log | None, fill: bool) -> dict[str, Any]:
@@ -19,7 +36,10 @@ def evaluate(held_out: HeldOut, state: TrainState, log: Log | None, fill: bool) 
     row: dict[str, Any] = {"held_out_loss": held_out.loss(state.ema)}
     try:
         fills = held_out.fills(state.ema) if log and fill else None
-    except InputError as error:  # The sampler may not fit beside the training state.
+    except (ValueError, MemoryError, jax.errors.JaxRuntimeError) as error:
+        if not isinstance(error, InputError) and not is_out_of_memory(error):
+            raise
+        # The sampler may not fit beside the training state.
         warnings.warn(f"training goes on without filling held-out gaps: {error}", stacklevel=2)
         return row
     if log and fills:

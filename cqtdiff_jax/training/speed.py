@@ -1,6 +1,7 @@
 """How fast a run goes, and why no faster: its share of the devices' arithmetic, and its wait for data."""
 
 import math
+import re
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -14,7 +15,7 @@ from cqtdiff_jax.models import Model
 from cqtdiff_jax.training import hosts
 from cqtdiff_jax.training.loader import Example
 
-# Dense bfloat16 TFLOP/s of what JAX counts as one device, by a part of its kind. The first that fits is used.
+# Dense bfloat16 TFLOP/s of what JAX counts as one device, by words of its kind. The first that fits is used.
 # The TPUs' are those of JAX's own table, and the GPUs' are nominal; `compute.peak_tflops` overrides.
 _PEAK_TFLOPS = {
     "TPU v3": 70,
@@ -23,21 +24,29 @@ _PEAK_TFLOPS = {
     "TPU v5 lite": 197,
     "TPU v5e": 197,
     "TPU v5": 459,
+    "TPU v5p": 459,
     "TPU v6": 920,
+    "TPU v6e": 920,
+    "TPU7": 1155,
     "TPU7x": 1155,
+    "TPU8i": 550,
     "A100": 312,
     "H100 PCIe": 756,
     "H100 NVL": 835,
     "H200 NVL": 835,
     "H100": 989,
     "H200": 989,
+    "GH200": 989,
+    "B200": 2250,
+    "GB200": 2500,
 }
 _PASSES = 3  # The gradients of a product's two operands each cost what the product does.
 
 
 def peak_flops(device: Any) -> float | None:
     """In bfloat16, a second. None for a kind of device that the table lacks."""
-    return next((1e12 * peak for kind, peak in _PEAK_TFLOPS.items() if kind in device.device_kind), None)
+    kinds = (kind for kind in _PEAK_TFLOPS if re.search(rf"\b{kind}\b", device.device_kind))
+    return next((1e12 * _PEAK_TFLOPS[kind] for kind in kinds), None)
 
 
 def example_flops(model: Model, batch: Example) -> float:

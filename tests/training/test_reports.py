@@ -39,7 +39,16 @@ def test_a_layer_adds_the_flops_of_its_convolutions_whatever_the_remat():
 
 @pytest.mark.parametrize(
     ("kind", "peak"),
-    [("TPU v5 lite", 197e12), ("TPU v5", 459e12), ("NVIDIA H100 80GB HBM3", 989e12), ("cpu", None)],
+    [
+        ("TPU v5 lite", 197e12),
+        ("TPU v5", 459e12),
+        ("NVIDIA H100 80GB HBM3", 989e12),
+        ("NVIDIA A100-SXM4-40GB", 312e12),
+        ("NVIDIA RTX A1000", None),
+        ("NVIDIA B200", 2250e12),
+        ("TPU7x", 1155e12),
+        ("cpu", None),
+    ],
 )
 def test_peaks(kind, peak):
     assert speed.peak_flops(SimpleNamespace(device_kind=kind)) == peak

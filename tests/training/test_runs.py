@@ -64,6 +64,29 @@ def test_a_workdir_and_its_export_give_the_latest_ema(finished, tmp_path):
         assert same_weights(model.params, items["ema"]) and model.length == 1024
 
 
+def test_a_checkpoint_opens_by_its_step_and_one_kept_for_good_outlives_its_setting(toy, music, workdir):
+    train(toy("steps=19", "checkpoint.keep=2", "checkpoint.keep_every=9"), music, workdir)
+    kept = load_model(workdir / "checkpoints" / "18")
+    assert not same_weights(kept.params, load_model(workdir).params)
+    train(toy("steps=24", "checkpoint.keep=2"), music, workdir)
+    assert saved_steps(workdir) == [18, 20, 24]
+    assert same_weights(kept.params, load_model(workdir / "checkpoints" / "18").params)
+    with pytest.raises(InputError, match="no checkpoint 19; it has 18, 20, 24"):
+        load_model(workdir / "checkpoints" / "19")
+    shutil.rmtree(workdir / "checkpoints" / "24" / "ema")
+    with pytest.raises(InputError, match="24 is damaged"):
+        load_model(workdir / "checkpoints" / "24")
+
+
+def test_a_back_end_that_cannot_start_is_no_damage(finished, monkeypatch):
+    def busy():
+        raise RuntimeError("The TPU is already in use")
+
+    monkeypatch.setattr(jax, "process_index", busy)
+    with pytest.raises(RuntimeError, match="already in use"):
+        load_model(finished)
+
+
 def damage(checkpoint, how):
     files = [path for path in checkpoint.rglob("*") if path.is_file()]
     for path in files:

@@ -23,6 +23,8 @@ def locate(path: str | os.PathLike[str]) -> Path:
     scheme, _, rest = os.fspath(path).replace("\\", "/").partition(":")
     if scheme != "gs" or "/" not in rest.strip("/"):
         raise InputError(f"cannot use {path}; give a path on this machine, or gs://BUCKET/NAME")
+    # Where TensorFlow is installed etils would use it, and we could not tell its outages from damage.
+    os.environ["EPATH_USE_TF"] = "0"
     import fsspec
     from etils import epath
 

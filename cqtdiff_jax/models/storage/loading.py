@@ -12,6 +12,7 @@ from cqtdiff_jax.models.model import Model
 from cqtdiff_jax.models.storage import hub
 from cqtdiff_jax.models.storage.buckets import is_url, locate, reaching
 from cqtdiff_jax.models.storage.native import read_native
+from cqtdiff_jax.models.storage.workdir import is_checkpoint, read_workdir
 
 _ASSETS = Path(__file__).parents[2] / "assets"
 BUNDLED = _ASSETS / "small.safetensors"
@@ -21,8 +22,8 @@ def load_model(name_or_path: str | os.PathLike[str] = "small") -> Model:
     """Open "small" or "piano" (bundled), "musicnet" or "maestro" (downloaded once), or a path.
 
     A path is a model file of ours, one of the authors' `.pt` checkpoints, or a training workdir, whose
-    latest EMA weights are taken. It may be a gs:// URL. A name wins over a file of that name: write
-    `./small` for the file.
+    latest EMA weights are taken unless the path goes on to `checkpoints/STEP`. It may be a gs:// URL. A name
+    wins over a file of that name: write `./small` for the file.
     """
     if name_or_path in ("small", "piano"):  # Checking shapes traces the network, which takes a second.
         return read_native(_ASSETS / f"{name_or_path}.safetensors", check_shapes=False)
@@ -33,9 +34,7 @@ def load_model(name_or_path: str | os.PathLike[str] = "small") -> Model:
 
     path = locate(name_or_path).expanduser()
     with reaching(path):
-        if path.is_dir():
-            from cqtdiff_jax.models.storage.workdir import read_workdir
-
+        if path.is_dir() or is_checkpoint(path):
             return read_workdir(path)
         if not path.exists():
             raise InputError(

@@ -1,7 +1,8 @@
 """Reading a training workdir, which is a folder or a gs:// URL.
 
-    run.json             the format's version, the config, and a fingerprint of the data
-    checkpoints/STEP/    an Orbax checkpoint with the items `ema`, `training` and `checksums`
+    run.json                the format's version, the config, and a fingerprint of the data
+    checkpoints/STEP/       an Orbax checkpoint with the items `ema`, `training` and `checksums`
+    checkpoints/STEP.keep   if it exists, the run never deletes that checkpoint
 
 Arrays are stored whole and with no device in mind, so any number of devices can read them.
 
@@ -34,12 +35,21 @@ COMMIT_FILE = "commit_success.txt"
 
 
 def read_workdir(path: str | os.PathLike[str]) -> Model:
-    """The model with the EMA weights of the latest checkpoint that is whole."""
-    workdir = locate(path)
+    """The model with the EMA weights of WORKDIR/checkpoints/STEP, or of a workdir's latest that is whole."""
+    workdir, step = locate(path), None
     with reaching(workdir):
+        if is_checkpoint(workdir):
+            workdir, step = workdir.parent.parent, int(workdir.name)
         config = ModelConfig.from_dict(read_run(workdir)["config"]["model"])
-        _, items = read_latest(workdir, ["ema"])
+        _, items = read_latest(workdir, ["ema"], step)
     return Model(params=jax.tree.map(jax.numpy.asarray, items["ema"]), config=config)
+
+
+def is_checkpoint(path: Path) -> bool:
+    """Whether `path` is where a workdir has, had or will have a checkpoint."""
+    return (
+        path.name.isdecimal() and path.parent.name == CHECKPOINTS and (path.parent.parent / RUN_FILE).exists()
+    )
 
 
 def read_run(workdir: Path) -> dict[str, Any]:
@@ -69,12 +79,20 @@ def saved_steps(workdir: Path) -> list[int]:
     return sorted(int(path.name) for path in named if not is_url(path) or (path / COMMIT_FILE).exists())
 
 
-def read_latest(workdir: Path, names: Sequence[str]) -> tuple[int, dict[str, PyTree]]:
-    """The step and the named items, as NumPy arrays, of the latest checkpoint in which they are whole."""
+def read_latest(
+    workdir: Path, names: Sequence[str], only: int | None = None
+) -> tuple[int, dict[str, PyTree]]:
+    """The step and the named items, as NumPy arrays, of the latest checkpoint in which they are whole.
+
+    With `only`, no other step will do.
+    """
     steps = saved_steps(workdir)
     if not steps:
         raise InputError(f"{workdir} has no checkpoint yet; let training run until it saves one")
-    for step in reversed(steps):
+    if only is not None and only not in steps:
+        raise InputError(f"{workdir} has no checkpoint {only}; it has {', '.join(map(str, steps))}")
+    jax.process_index()  # This starts the back end, and a failure of that is no damage.
+    for step in reversed(steps) if only is None else [only]:
         folder = workdir / CHECKPOINTS / str(step)
         try:
             return step, {name: read_item(folder, name) for name in names}
@@ -83,6 +101,8 @@ def read_latest(workdir: Path, names: Sequence[str]) -> tuple[int, dict[str, PyT
         except Exception as error:  # damage surfaces as almost any exception of Orbax or TensorStore
             if is_url(workdir) and is_out_of_reach(error):
                 raise
+            if only is not None:
+                raise InputError(f"{folder} is damaged ({cause_of(error)}); use another step") from error
             further = "; falling back to the one before" if step != steps[0] else ""
             warnings.warn(f"the checkpoint {folder} is damaged ({cause_of(error)}){further}", stacklevel=2)
     raise InputError(f"every checkpoint in {workdir} is damaged; put back a copy, or use a new workdir")
