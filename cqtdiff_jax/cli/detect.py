@@ -13,12 +13,8 @@ from cqtdiff_jax.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "input",
-        nargs="+",
-        metavar="IN",
-        help="recordings or videos, folders of them, or - for standard input",
-    )
+    parser.add_argument("input", metavar="IN", help="a recording or video, a folder, or - for standard input")
+    parser.add_argument("more", nargs="*", default=[], metavar="IN", help="more recordings or folders")
     parser.add_argument(
         "-o",
         "--output",
@@ -63,9 +59,9 @@ def run(args: argparse.Namespace) -> int:
     from cqtdiff_jax.atomic import refuse_existing, write_text
 
     check_sensitivity(args.sensitivity, parse_find(args.find))
-    if len(args.input) > 1 or os.path.isdir(args.input[0]):
+    if args.more or os.path.isdir(args.input):
         return _write_lists(args)
-    (name,), output = args.input, None if str(args.output) == "-" else args.output
+    name, output = args.input, None if str(args.output) == "-" else args.output
     if output:
         if os.path.exists(output) and os.path.exists(name) and output.samefile(name):
             raise InputError(f"{output} is the input; choose another name for the labels")
@@ -87,11 +83,11 @@ def _write_lists(args: argparse.Namespace) -> int:
     from cqtdiff_jax.files.inputs import Inputs
     from cqtdiff_jax.progress import Progress
 
-    if "-" in (*args.input, str(args.output)):
+    if "-" in (args.input, *args.more, str(args.output)):
         raise InputError("- stands for one recording, but the input is a batch; give files and a folder")
     if args.output and args.output.exists() and not args.output.is_dir():
         raise InputError(f"{args.output} is a file; give a folder to hold a list for each recording")
-    inputs, written, failed = Inputs(args.input), 0, 0
+    inputs, written, failed = Inputs([args.input, *args.more]), 0, 0
     with Progress("Detecting", len(inputs.names), "files") as progress:
         for path in sorted(inputs.names):
             try:

@@ -7,7 +7,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from cqtdiff_jax.atomic import write_text
+from cqtdiff_jax.atomic import RECORDING_SUFFIXES, write_text
+from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.files.ledger import Ledger
 from cqtdiff_jax.files.report import Outcome
 from cqtdiff_jax.tables import Table, escape_html, write_csv
@@ -33,6 +34,11 @@ class Report:
 
     def __init__(self, path: Path, settings: dict[str, Any], overwrite: bool) -> None:
         self._path, self._settings = path, settings
+        if path.suffix.lower() in RECORDING_SUFFIXES and path.is_file():
+            raise InputError(
+                f"{path} is a recording, which is never replaced by a report; --report takes the next word "
+                "as the report's name, so give it one, or put it after the inputs"
+            )
         # A table may have been annotated since, so it is known by its record, and JSON by its content.
         ours = self._is_own_json() or Ledger(None, False).made(path, settings)
         self._ledger = Ledger(None, overwrite or ours)
