@@ -1,6 +1,7 @@
 """The benchmark's jobs on whole repairs: a batch of files, a fast device, and clicks. See benchmark.py."""
 
 import io
+import itertools
 import os
 import resource
 import shutil
@@ -14,6 +15,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
+import discs
 import numpy as np
 
 from cqtdiff_jax.audio import read_audio, resample, write_audio
@@ -125,18 +127,15 @@ def feeding(files: int) -> str:
 
 
 def clicks(music: Path | None) -> str:
-    """A minute of stereo with clicks of three samples, found and repaired, against ffmpeg."""
-    lines, clean = [], stereo(music, 60)
+    """A minute of stereo with clicks of several lengths, found and repaired, against ffmpeg."""
+    lines, clean = [], discs.quantised(stereo(music, 60))
     with tempfile.TemporaryDirectory() as name:
         damaged_path, output = Path(name, "in.wav"), Path(name, "out.wav")
         commands = {"ours": inpaint(damaged_path, output, "--find", "clicks")}
         if shutil.which("ffmpeg"):
             commands["adeclick"] = ["ffmpeg", "-nostdin", "-y", "-i", damaged_path, "-af", "adeclick", output]
-        clean = np.rint(clean * 2**15) / 2**15
-        for count in (300, 3000):
-            random, damaged = np.random.default_rng(count), clean.copy()
-            for start in random.choice(np.arange(1000, len(clean) - 1000, 100), count, replace=False):
-                damaged[start : start + 3] += random.choice([-1, 1]) * random.uniform(0.1, 0.3)
+        for count, sizes in itertools.product((300, 3000), ((2, 8), (2, 100), (100, 100))):
+            damaged = discs.with_clicks(clean, count, sizes, np.random.default_rng(count))
             write_audio(damaged_path, damaged, RATE, "PCM_16")
             damaged = read_audio(damaged_path)[0]
             for label, command in commands.items():
@@ -145,7 +144,7 @@ def clicks(music: Path | None) -> str:
                 gain = 10 * np.log10(np.sum((damaged - clean) ** 2) / np.sum((result - clean) ** 2))
                 others = np.mean((result != damaged)[damaged == clean])
                 lines.append(
-                    f"\n  {count} clicks, {label}: {times.wall:.2f} s ({times.cpu:.2f} s of CPU), "
-                    f"error {gain:.1f} dB lower, {others:.4%} of other samples changed"
+                    f"\n  {count} clicks of {sizes[0]} to {sizes[1]} samples, {label}: {times.wall:.2f} s "
+                    f"({times.cpu:.2f} s of CPU), error {gain:.1f} dB lower, {others:.2%} of others changed"
                 )
     return "".join(lines)

@@ -1,5 +1,6 @@
 """The default's solver: interpolation for brief gaps, and a model that loads only if anything else comes."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -60,15 +61,15 @@ def _interpolate(windows: Sequence[Window]) -> list[Signal]:
     """Most windows are interpolated together. Janssen's method takes the rest, which needs Numba."""
     seen = [window.observation for window in windows if isinstance(window.observation, Brief)]
     masks, fills = [each.known for each in seen], dict[int, Signal]()
-    quick = [
-        index
-        for index, (known, clicks) in enumerate(seen)
-        if interpolation.suits(known, windows[index].sample_rate)
-        and (clicks or not interpolation.is_crowded(known))
-    ]
-    for rate in {window.sample_rate for window in windows}:
-        own = [index for index in quick if windows[index].sample_rate == rate]
-        filled = interpolation.interpolate([windows[i].samples for i in own], [masks[i] for i in own], rate)
+    batches = defaultdict(list)
+    for index, (known, clicks) in enumerate(seen):
+        rate = windows[index].sample_rate
+        if interpolation.suits(known, rate) and (clicks or not interpolation.is_crowded(known)):
+            batches[rate, clicks].append(index)
+    for (rate, clicks), own in batches.items():
+        filled = interpolation.interpolate(
+            [windows[i].samples for i in own], [masks[i] for i in own], rate, clicks
+        )
         for index, fill in zip(own, filled, strict=True):
             if np.abs(fill).max() <= MAX_PEAK_RATIO * np.abs(windows[index].samples).max():
                 fills[index] = fill

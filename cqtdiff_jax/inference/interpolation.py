@@ -20,6 +20,7 @@ _FRAME_SECONDS = 0.186
 # In each iteration, the periodogram is summed over so many bins twice. The error of the first fills is
 # broadband, and a fine spectrum would take it for part of the sound.
 _SMOOTHING = (16, 8, 4)
+_QUICK_SMOOTHING = (16, 4)  # This loses about 1 dB in gaps of a millisecond or more.
 _NOISE_FLOOR = 1e-11  # Of the power.
 _REACH, _NEAR = 6, 24  # Gaps depend on each other within so many times their length, and samples.
 _JOINED, _WIDEST = 96, 256  # About the most unknown samples in a system of several gaps, and its extent.
@@ -58,7 +59,9 @@ def is_crowded(known: Mask) -> bool:
     return bool(np.isin(firsts[1:][depend], _systems(places).firsts).any())
 
 
-def interpolate(signals: Sequence[Signal], masks: Sequence[Mask], sample_rate: int) -> list[Signal]:
+def interpolate(
+    signals: Sequence[Signal], masks: Sequence[Mask], sample_rate: int, quick: bool = False
+) -> list[Signal]:
     """Each signal with its unknown samples filled. No result depends on the other signals."""
     if not signals:
         return []
@@ -71,7 +74,7 @@ def interpolate(signals: Sequence[Signal], masks: Sequence[Mask], sample_rate: i
         own = x[offset - hop : offset + len(signal) + hop]
         places.append(offset - hop + _start(own, signal / scales[-1], known, hop))
     systems = _systems(np.concatenate(places))
-    for smoothing in _SMOOTHING:
+    for smoothing in _QUICK_SMOOTHING if quick else _SMOOTHING:
         _improve(x, systems, length, smoothing)
     filled = [signal.copy() for signal in signals]
     for signal, known, offset, scale in zip(filled, masks, offsets.tolist(), scales, strict=False):

@@ -207,8 +207,12 @@ def _lengthen(fit: _Fit, scan: Scan, places: Places, variance: Values, short: in
     sizes = places - _LATE + np.cumsum(backward[:, : longest + 1] ** 2 - cost, axis=1).argmax(axis=1) - starts
     if not (longer := (sizes >= fit.sizes[own]) & (sizes <= longest)).any():
         return
-    own = own[longer]
-    long = _fit(scan, starts[longer], sizes[longer], variance[own], longest)
+    own, starts, sizes = own[longer], starts[longer], sizes[longer]
+    # Both edges of a pulse lead to it, and it is fitted once.
+    _, once, again = np.unique(starts * (longest + 1) + sizes, return_index=True, return_inverse=True)
+    long = _Fit._make(
+        each[again] for each in _fit(scan, starts[once], sizes[once], variance[own[once]], longest)
+    )
     pays = long.gains - fit.gains[own] > _LONG_SAMPLE_COST * (long.sizes - fit.sizes[own] + 1)
     better = pays & (long.left < np.maximum(fit.left[own], _CLEAN))
     # A ramp explains either edge of a flat pulse. But two whole pulses with nothing between them stay apart.

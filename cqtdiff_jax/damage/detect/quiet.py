@@ -183,6 +183,10 @@ def _dips(powers: Power, scale: _Scale, longest: int) -> Iterator[tuple[int, int
     falls = _peaks(drop, 10 ** (scale.edge_db / 10)) + window + 1
     rises = _peaks(1 / drop, 10 ** (scale.edge_db / 10)) + window
     depth = 10 ** (scale.depth_db / 10)
+    # Every click ends in a fall. Those that do not fall below the sound before them are ruled out at once.
+    late = falls[falls >= _CONTEXT_HOPS]
+    lower = smooth[late[:, None] - np.arange(window + 1, _CONTEXT_HOPS + 1)] < 10 * smooth[late, None]
+    falls = np.setdiff1d(falls, late[lower.sum(axis=1) > lower.shape[1] // 4])
     for fall in falls.tolist():
         first = np.searchsorted(rises, fall + window - 1)
         ends = [rise for rise in rises[first : first + _MOST_RISES].tolist() if rise - fall <= longest]
