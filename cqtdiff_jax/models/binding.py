@@ -36,7 +36,7 @@ class BoundNetwork:
 
     def __init__(self, model: "Model", keys: Array | None = None) -> None:
         self._model, self._keys, self._outputs = model, keys, model.recipe.outputs
-        self._module = build_network(model.config, self._outputs, model.remat, model.dtype)
+        self._module: Any = build_network(model.config, self._outputs, model.remat, model.dtype)
         self.weights = model.params.get(RECIPE, {})
         self.variables = model.params.get(VARIABLES, {})
 
@@ -98,7 +98,8 @@ def initial_params(config: ModelConfig, key: Array) -> dict[str, Any]:
 
 def _collections(config: ModelConfig, key: Array) -> dict[str, Any]:
     recipe = recipe_of(config)
-    module, extra = build_network(config, recipe.outputs, remat=False), recipe.extra_inputs()
+    module: Any = build_network(config, recipe.outputs, remat=False)
+    extra = recipe.extra_inputs()
     levels = [jnp.zeros((1, *shape, recipe.inputs)) for shape in recipe.levels()]
     try:
         inspect.signature(module.__call__).bind(levels, None, **extra, **_mode(module, False))

@@ -111,7 +111,11 @@ class Recipe(abc.ABC):
         return {}
 
     def on_signals(
-        self, network: OctaveNetwork, x: Signals | Sequence[Signals], c_noise: Sigmas, **extra: Array
+        self,
+        network: Callable[..., list[Array]],
+        x: Signals | Sequence[Signals],
+        c_noise: Sigmas,
+        **extra: Array,
     ) -> Signals:
         """Eq. 4: F = ICQT ∘ F′ ∘ CQT. Several signals become the network's channels, two for each."""
         frame, signals = self.config.frame, x if isinstance(x, Sequence) else [x]
@@ -188,6 +192,6 @@ def _check_option(recipe: str, name: str, value: Any, defaults: Mapping[str, Any
         fix = f"expected {', '.join(close)}" if close else "it takes none"
         raise InputError(f"the recipe {recipe!r} has no option {name!r}; {fix}")
     like = defaults[name]
-    kinds = {float: (int, float), list: tuple, dict: dict}.get(type(like), type(like))
+    kinds: Any = {float: (int, float), list: tuple, dict: dict}.get(type(like), type(like))
     if like is not None and not isinstance(value, kinds):
         raise InputError(f"model.recipe_options.{name} takes a value like {like!r}, not {value!r}")

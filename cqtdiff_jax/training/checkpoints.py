@@ -100,7 +100,8 @@ class Saver:
             if items:
                 folder, step = self._workdir / CHECKPOINTS, str(items["training"]["step"])
                 if for_good:  # Noted first, so that no kill can leave the checkpoint without it.
-                    folder.mkdir(exist_ok=True)
+                    if not is_url(folder):
+                        folder.mkdir(exist_ok=True)
                     (folder / f"{step}{_KEPT}").write_bytes(
                         b"Remove this file to let the run delete that checkpoint.\n"
                     )
