@@ -54,6 +54,6 @@ if __name__ == "__main__":
     parser.add_argument("--check", type=Path, metavar="MUSIC")
     args = parser.parse_args()
     if args.fit:
-        fit(*args.fit, args.cache)
+        fit(args.fit[0], args.fit[1], args.cache)
     if args.check:
         check(args.check, args.cache)

@@ -112,12 +112,8 @@ def _anchor(audio: Frames, known: Masks, first: int) -> tuple[int, int] | None:
 
 def _places(source: Source, wanted: Sequence[int]) -> defaultdict[int, list[int]]:
     """The frames at which each of the `wanted` hashes occurs, from one pass through the source."""
-    places, table, keys = (
-        defaultdict[int, list[int]](list),
-        np.zeros(1 << _TABLE_BITS, bool),
-        np.uint64(wanted),
-    )
-    shift = np.uint64(64 - _TABLE_BITS)
+    places, table = defaultdict[int, list[int]](list), np.zeros(1 << _TABLE_BITS, bool)
+    keys, shift = np.array(wanted, np.uint64), np.uint64(64 - _TABLE_BITS)
     table[keys >> shift] = True
     for start, stop in block_ranges(source.frames, source.channels) if wanted else ():
         hashes = _hashes(source.read(start, min(stop + _ANCHOR - 1, source.frames)))
