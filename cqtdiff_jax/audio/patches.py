@@ -1,7 +1,7 @@
 """New samples for parts of a recording, and the recording as it reads with them in."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -9,6 +9,11 @@ from jaxtyping import Bool, Float
 from cqtdiff_jax.audio.cuts import Cuts
 from cqtdiff_jax.audio.recording import Recording, block_ranges
 from cqtdiff_jax.errors import InputError
+
+if TYPE_CHECKING:
+    from cqtdiff_jax.audio.sources import Source
+
+AnySource = TypeVar("AnySource", bound="Source")
 
 
 class Patch(NamedTuple):
@@ -48,30 +53,39 @@ class SparsePatch(Patch):
         return dense
 
 
-class Patched:
-    """A recording with patches in any order. Where they overlap, the later one wins.
+def read_patched(source: "Source", patches: Iterable[Patch], start: int, stop: int) -> np.ndarray:
+    audio = source.read(start, stop)
+    for first, samples, where in patches:
+        low, high = max(first, start), min(first + len(samples), stop)
+        if low < high:
+            part = slice(low - first, high - first)
+            np.copyto(audio[low - start : high - start], samples[part], where=where[part])
+    return audio
+
+
+class Patched(Generic[AnySource]):
+    """A recording with patches in any order, which is a source itself. Where they overlap, the later wins.
 
     Patches, cuts and `read` count the recording's frames. `blocks` and `placed` are of the output.
     """
 
     def __init__(
-        self, recording: Recording, patches: Iterable[Patch], cuts: Iterable[tuple[int, int]] = ()
+        self, recording: AnySource, patches: Iterable[Patch], cuts: Iterable[tuple[int, int]] = ()
     ) -> None:
-        self.recording, self.cuts = recording, Cuts(cuts, recording.frames)
-        self.patches = [_trimmed(patch, recording) for patch in patches if np.any(patch.where)]
-        self._starts = np.array([patch.start for patch in self.patches])
-        self._stops = np.array([patch.start + len(patch.samples) for patch in self.patches])
+        self.recording, self.patches, self.cuts = recording, list(patches), Cuts(cuts, recording.frames)
+        self.sample_rate, self.channels = recording.sample_rate, recording.channels
+        self.frames = recording.frames
+        spans = np.array([(patch.start, patch.start + len(patch.where)) for patch in self.patches], np.int64)
+        self._order = np.argsort(spans.reshape(-1, 2)[:, 0])
+        self._starts, self._stops = spans.reshape(-1, 2)[self._order].T.copy()
+        self._reached = np.maximum.accumulate(self._stops)
 
     def touching(self, start: int, stop: int) -> list[Patch]:
-        return [self.patches[i] for i in np.flatnonzero((self._starts < stop) & (self._stops > start))]
+        near = slice(self._reached.searchsorted(start, "right"), self._starts.searchsorted(stop))
+        return [self.patches[i] for i in np.sort(self._order[near][self._stops[near] > start])]
 
     def read(self, start: int, stop: int) -> Float[np.ndarray, "frames channels"]:
-        audio = self.recording.read(start, stop)
-        for first, samples, where in self.touching(start, stop):
-            low, high = max(first, start), min(first + len(samples), stop)
-            part = slice(low - first, high - first)
-            np.copyto(audio[low - start : high - start], samples[part], where=where[part])
-        return audio
+        return read_patched(self.recording, self.touching(start, stop), start, stop)
 
     def blocks(self) -> Iterator[Float[np.ndarray, "frames channels"]]:
         for start, stop in block_ranges(self.recording.frames, self.recording.channels):
@@ -87,9 +101,16 @@ class Patched:
                 part = slice(None) if kept.all() else kept
                 yield Patch(self.cuts.moved(start), samples[part], where[part])
 
-    def count_clipped(self) -> int:
+    def count_clipped(self: "Patched[Recording]") -> int:
         count = self.recording.sample_format.count_clipped
         return sum(count(samples[where]) for _, samples, where in self.placed())
+
+
+def to_write(
+    recording: Recording, patches: Iterable[Patch], cuts: Iterable[tuple[int, int]] = ()
+) -> Patched[Recording]:
+    """The recording with patches that are checked, and trimmed to what they change."""
+    return Patched(recording, (_trimmed(patch, recording) for patch in patches if np.any(patch.where)), cuts)
 
 
 def _trimmed(patch: Patch, recording: Recording) -> Patch:

@@ -1,13 +1,11 @@
-"""Keeping many patches, and reading a recording through them."""
+"""Keeping many patches."""
 
 import tempfile
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from cqtdiff_jax.audio.patches import Patch
-from cqtdiff_jax.audio.sources import Source
 
 _SPOOL_BYTES = 1 << 26
 
@@ -41,13 +39,3 @@ class Spool:
                     Patch(start, samples, np.ndarray(shape, bool, data, offset + samples.nbytes))
                 )
         return self._patches
-
-
-def read_patched(source: Source, patches: Iterable[Patch], start: int, stop: int) -> np.ndarray:
-    audio = source.read(start, stop)
-    for first, samples, where in patches:
-        low, high = max(first, start), min(first + len(samples), stop)
-        if low < high:
-            part = slice(low - first, high - first)
-            np.copyto(audio[low - start : high - start], samples[part], where=where[part])
-    return audio

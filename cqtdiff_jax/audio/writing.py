@@ -86,13 +86,13 @@ def write_patched(
     tracks if `path` is named like a video. Integer formats clip at full scale; float formats never do.
     `cuts` are (start, stop) runs of frames to leave out. Markers, regions and loops move with the audio.
     """
-    written = write_tracks([Patched(recording, patches, cuts)], Path(path))
+    written = write_tracks([Patched[Recording](recording, patches, cuts)], Path(path))
     for warning in written.warnings:
         warnings.warn(f"{path}: {warning}", stacklevel=2)
     return written.clipped_samples
 
 
-def write_tracks(tracks: Sequence[Patched], path: Path) -> Written:
+def write_tracks(tracks: Sequence[Patched[Recording]], path: Path) -> Written:
     """As `write_patched`, for one or more tracks of the same file."""
     check_tracks_output([each.recording for each in tracks], path, any(each.cuts for each in tracks))
     patched, recording = tracks[0], tracks[0].recording

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, UInt8
 
 from cqtdiff_jax.audio import Patch, Recording
-from cqtdiff_jax.audio.spool import read_patched
+from cqtdiff_jax.audio.patches import read_patched
 from cqtdiff_jax.editor.spectrogram import ROWS, longest_window, spectra
 
 _OVERVIEW_SPECTRA = 80_000  # At most, over all channels: 26 MB.

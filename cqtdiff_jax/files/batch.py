@@ -10,7 +10,7 @@ from typing import Any
 
 from cqtdiff_jax.audio import Recording
 from cqtdiff_jax.audio.formats import muxer_for
-from cqtdiff_jax.audio.patches import Patched
+from cqtdiff_jax.audio.patches import to_write
 from cqtdiff_jax.audio.reading import open_quietly, open_tracks, track_name
 from cqtdiff_jax.audio.recording import NoAudioError
 from cqtdiff_jax.audio.writing import Written, check_tracks_output, write_tracks
@@ -69,7 +69,7 @@ class _Order:
 
 def write_jobs(jobs: Sequence[Job[Recording]], path: Path) -> Written:
     """Write the finished jobs of one file, one for each repaired track. The rest of the file is kept."""
-    return write_tracks([Patched(job.source, job.patches, job.cuts) for job in jobs], path)
+    return write_tracks([to_write(job.source, job.patches, job.cuts) for job in jobs], path)
 
 
 class Batch:

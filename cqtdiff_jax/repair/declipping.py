@@ -9,9 +9,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from cqtdiff_jax.audio import Patch, Recording
+from cqtdiff_jax.audio.patches import read_patched
 from cqtdiff_jax.audio.recording import block_ranges, describe_runs
 from cqtdiff_jax.audio.sources import Source, holes_of
-from cqtdiff_jax.audio.spool import Spool, read_patched
+from cqtdiff_jax.audio.spool import Spool
 from cqtdiff_jax.damage.clipping import Clipping, locate_clipping
 from cqtdiff_jax.damage.locate import Damage
 from cqtdiff_jax.damage.runs import merge_runs, runs_within

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from cqtdiff_jax.audio import Patch
+from cqtdiff_jax.audio.patches import Patched
 from cqtdiff_jax.audio.sources import Source
 from cqtdiff_jax.baselines import BASELINES
 from cqtdiff_jax.damage.boxes import Box, boxes_within, during, take_boxes
@@ -20,7 +21,6 @@ from cqtdiff_jax.repair.confidence import rate_fills
 from cqtdiff_jax.repair.donors.library import Library
 from cqtdiff_jax.repair.donors.search import Search
 from cqtdiff_jax.repair.pasting import paste_copies
-from cqtdiff_jax.repair.patched import Patched
 from cqtdiff_jax.repair.stretches import fill_stretches
 from cqtdiff_jax.repair.tasks import Gaps, Job, Part, Plan, Task
 from cqtdiff_jax.repair.tiles import restore_tiles

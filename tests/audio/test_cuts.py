@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 from cqtdiff_jax.audio import Patch, open_audio, read_audio, write_audio, write_patched
 from cqtdiff_jax.audio.cuts import Cuts
+from cqtdiff_jax.audio.patches import Patched
 from cqtdiff_jax.audio.pcm.chunks import pack_chunk, read_chunks
 from cqtdiff_jax.audio.sources import ArraySource
 from cqtdiff_jax.audio.tags.markers import read_markers
@@ -150,3 +151,13 @@ def test_id3_chapters_move(tmp_path, tone, suffix):
     cut(source, tmp_path / "b.wav")
     (chapter,) = mutagen.File(tmp_path / "b.wav").tags.getall("CHAP")
     assert (chapter.start_time, chapter.end_time) == (400, 800)
+
+
+@given(st.lists(st.tuples(st.integers(0, 60), st.integers(1, 40)), max_size=6), st.integers(0, 99))
+def test_the_later_of_two_patches_wins_wherever_it_starts(spans, first):
+    expected, patches = np.zeros((100, 1)), []
+    for value, (start, length) in enumerate(spans, 1):
+        expected[start : start + length] = value
+        patches.append(Patch(start, np.full((length, 1), float(value)), np.ones((length, 1), bool)))
+    patched = Patched(ArraySource(np.zeros(100), 8000), patches)
+    np.testing.assert_array_equal(patched.read(first, min(first + 9, 100)), expected[first : first + 9])

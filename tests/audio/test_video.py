@@ -12,7 +12,7 @@ import pytest
 from cqtdiff_jax.audio import Patch, check_output, open_audio, output_suffix, write_audio, write_patched
 from cqtdiff_jax.audio.ffmpeg import matroska, mp4_tags
 from cqtdiff_jax.audio.ffmpeg import reading as decoded
-from cqtdiff_jax.audio.patches import Patched
+from cqtdiff_jax.audio.patches import to_write
 from cqtdiff_jax.audio.reading import open_quietly
 from cqtdiff_jax.audio.writing import write_tracks
 from cqtdiff_jax.errors import InputError
@@ -33,7 +33,7 @@ def repair(source, output, track=0):
         audio = recording.read(0, recording.frames)
         part = audio[24000:28800]
         part *= 0.5 * (1 + np.cos(np.linspace(0, np.pi, len(part)))[:, None] ** 2)
-        patched = Patched(recording, [Patch(24000, part, np.ones(part.shape, bool))])
+        patched = to_write(recording, [Patch(24000, part, np.ones(part.shape, bool))])
         return audio, write_tracks([patched], output).warnings
 
 

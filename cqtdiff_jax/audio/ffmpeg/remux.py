@@ -50,7 +50,7 @@ def check_remux(tracks: Sequence[Recording], path: Path, muxer: str) -> None:
                 choose_encoder(each, stream, muxer)
 
 
-def remux(tracks: Sequence[Patched], path: Path, muxer: str, suffix: str) -> tuple[int, list[str]]:
+def remux(tracks: Sequence[Patched[Recording]], path: Path, muxer: str, suffix: str) -> tuple[int, list[str]]:
     """Write the file of `tracks` to `path`. Returns the count of clipped samples, and warnings."""
     try:
         return _remux(tracks, path, muxer, suffix)
@@ -63,7 +63,9 @@ def remux(tracks: Sequence[Patched], path: Path, muxer: str, suffix: str) -> tup
         ) from None
 
 
-def _remux(tracks: Sequence[Patched], path: Path, muxer: str, suffix: str) -> tuple[int, list[str]]:
+def _remux(
+    tracks: Sequence[Patched[Recording]], path: Path, muxer: str, suffix: str
+) -> tuple[int, list[str]]:
     recording, cuts = tracks[0].recording, tracks[0].cuts
     with contextlib.ExitStack() as stack:
         source = stack.enter_context(open_container(recording.path))
@@ -131,7 +133,7 @@ class _Copier:
                 f"the {describe(stream)} (stream {stream.index}) cannot be copied, and is left out"
             )
 
-    def add_repaired(self, stream: Any, patched: Patched) -> TrackEncoder:
+    def add_repaired(self, stream: Any, patched: Patched[Recording]) -> TrackEncoder:
         encoder = self.encoders[stream.index] = TrackEncoder(patched, stream, self._output, self.shift)
         label(encoder.stream, stream, self._source, self._output)
         for key in [key for key in encoder.stream.metadata if key.upper().startswith(_STATISTICS)]:

@@ -51,7 +51,7 @@ class TrackEncoder:
     `shift` is added to its times, in seconds.
     """
 
-    def __init__(self, patched: Patched, source: Any, output: Any, shift: float) -> None:
+    def __init__(self, patched: Patched[Recording], source: Any, output: Any, shift: float) -> None:
         recording = patched.recording
         assert isinstance(recording, DecodedRecording)
         self._patched, self._recording, self._shift = patched, recording, shift

@@ -17,14 +17,14 @@ from jaxtyping import Int32
 from cqtdiff_jax.audio.flac.frames import LONGEST_HEADER, FrameIndex, crc, index_frames, parse_header
 from cqtdiff_jax.audio.flac.header import SEEKTABLE, FlacHeader, read_flac_header
 from cqtdiff_jax.audio.patches import Patched
-from cqtdiff_jax.audio.recording import damaged
+from cqtdiff_jax.audio.recording import Recording, damaged
 
 _SEEK_POINT = struct.Struct(">QQH")
 _CONSTANT, _VERBATIM = 0, 2
 _ID3V1_SIZE = 128
 
 
-def splice_flac(patched: Patched, path: Path) -> None:
+def splice_flac(patched: Patched[Recording], path: Path) -> None:
     recording = patched.recording
     with open(recording.path, "rb") as source, open(path, "wb+") as copy:
         header, index = read_flac_header(source, recording.path), index_frames(recording.path)
@@ -102,7 +102,9 @@ def _coded_number(number: int) -> bytes:
     return bytes([first, *(0x80 | number >> 6 * n & 0x3F for n in reversed(range(more)))])
 
 
-def _update_stream_info(copy: BinaryIO, header: FlacHeader, patched: Patched, least: int, most: int) -> None:
+def _update_stream_info(
+    copy: BinaryIO, header: FlacHeader, patched: Patched[Recording], least: int, most: int
+) -> None:
     sample_format = patched.recording.sample_format
     md5 = hashlib.md5(usedforsecurity=False)
     for block in patched.blocks():

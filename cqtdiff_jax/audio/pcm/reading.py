@@ -58,7 +58,7 @@ class PcmRecording(Recording):
     def close(self) -> None:
         self._file.close()
 
-    def copy_patched(self, patched: Patched, path: Path) -> None:
+    def copy_patched(self, patched: Patched[Recording], path: Path) -> None:
         """Copy the file to `path`, changing only the patched samples and what cuts or a crash make wrong."""
         with open(self.path, "rb") as source:
             if patched.cuts or self.unfinished or has_wrong_total(source):

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Float
 
 from cqtdiff_jax.audio import Recording
-from cqtdiff_jax.audio.spool import read_patched
+from cqtdiff_jax.audio.patches import read_patched
 from cqtdiff_jax.damage.locate import Damage, locate_damage
 from cqtdiff_jax.damage.runs import merge_runs
 from cqtdiff_jax.errors import InputError
