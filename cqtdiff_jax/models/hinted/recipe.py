@@ -88,7 +88,9 @@ class Hinted(Recipe):
         signal, kept, given, fill, gain = _on_host(prepare, shapes, window, known)
 
         def back(sample: Any, fade: Any = 1.0) -> Any:
-            return _on_host(self._join, lambda: shapes()[0], sample - signal, known, fill, gain)
+            return _on_host(
+                functools.partial(self._join, hints), lambda: shapes()[0], sample - signal, known, fill, gain
+            )
 
         return View(signal, back, given), kept
 
@@ -101,11 +103,12 @@ class Hinted(Recipe):
         signal = h_post_on_host(self.config.frame, given["fills"][0])
         return signal, known, prior_hints(equaliser, self.config), fill, equaliser.gain
 
-    def _join(self, change: Samples, known: Known, fill: Samples, gain: np.ndarray) -> Samples:
+    def _join(self, hints: bool, change: Samples, known: Known, fill: Samples, gain: np.ndarray) -> Samples:
         # Undoing the equaliser spreads the change beyond the gap. Less the interpolation of what lies
         # out there, the change is zero on the known samples, and joins them without a click.
         change, context = Equaliser(gain, len(fill)).undo(change), default_context(self.config.sample_rate)
-        spectrum = burg(_around_gaps(fill, known, context), context // 2, noise_floor=STEADY_FLOOR)
+        order = context // (8 if hints else 2)  # With hints, the higher order scores no better.
+        spectrum = burg(_around_gaps(fill, known, context), order, noise_floor=STEADY_FLOOR)
         return fill + change - interpolate(change, known, spectrum)
 
     def view_of_boxes(self, rest: Samples, intact: Known, heard: Bool[np.ndarray, " spectrum"]) -> View:
