@@ -60,12 +60,8 @@ function card(gap, take, place) {
 
 function trustIn({ confidence, doubtful }) {
   if (confidence === null) return "";
-  const text = `${Math.floor(100 * confidence)}%`;
-  return element(
-    "div",
-    doubtful ? "doubt" : "",
-    doubtful ? `Doubtful (${text}), so listen to it` : `Confidence ${text}`,
-  );
+  const text = `${doubtful ? "Doubtful: confidence" : "Confidence"} ${Math.floor(100 * confidence)}%`;
+  return element("div", doubtful ? "doubt" : "", text);
 }
 
 function notesOn({ method, donors }) {
