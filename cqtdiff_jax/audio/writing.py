@@ -24,7 +24,7 @@ from cqtdiff_jax.audio.formats import (
     muxer_for,
     output_suffix,
 )
-from cqtdiff_jax.audio.patches import Patch, Patched
+from cqtdiff_jax.audio.patches import Patch, Patched, to_write
 from cqtdiff_jax.audio.pcm.reading import PcmRecording
 from cqtdiff_jax.audio.recording import Recording, block_ranges
 from cqtdiff_jax.audio.sample_format import SUBTYPES, floating, integer
@@ -86,7 +86,7 @@ def write_patched(
     tracks if `path` is named like a video. Integer formats clip at full scale; float formats never do.
     `cuts` are (start, stop) runs of frames to leave out. Markers, regions and loops move with the audio.
     """
-    written = write_tracks([Patched[Recording](recording, patches, cuts)], Path(path))
+    written = write_tracks([to_write(recording, patches, cuts)], Path(path))
     for warning in written.warnings:
         warnings.warn(f"{path}: {warning}", stacklevel=2)
     return written.clipped_samples
