@@ -9,14 +9,15 @@ from jaxtyping import Bool
 
 from cqtdiff_jax.audio.patches import Patch, SparsePatch
 from cqtdiff_jax.damage.locate import Damage
-from cqtdiff_jax.damage.runs import Runs, runs_of, runs_within
+from cqtdiff_jax.damage.runs import Runs, merge_runs, runs_of, runs_within
 from cqtdiff_jax.inference.brief import brief_context
 from cqtdiff_jax.inference.windows import SURROUNDINGS_SECONDS, Brief, Geometry, Window
 from cqtdiff_jax.repair.channels import Channels, Masks, fill_channels
 from cqtdiff_jax.repair.tasks import Job, Part, Site, Task
 
 _WINDOW_SECONDS = 2
-_CLUSTER = 3  # Clicks that overlap are brief up to so many times the usual length.
+# A run is brief up to so many times the usual length if it holds a click, and if it is nothing but clicks.
+_WITH_CLICK, _CLUSTER = 3, 10
 _MOST_PATCHES = 8  # A group with more runs becomes one sparse patch.
 _COMPARED = 64  # Every so many samples show whether two channels are copies.
 
@@ -27,7 +28,10 @@ Chosen = Bool[np.ndarray, " runs"]
 def brief_runs(job: Job, damage: Damage, seconds: float) -> Chosen:
     """Those that last at most `seconds`, in or near what the job wants filled."""
     rate, runs = job.source.sample_rate, damage.anywhere
-    brief = runs[:, 1] - runs[:, 0] <= seconds * rate * np.where(damage.hold_clicks(), _CLUSTER, 1)
+    clusters = merge_runs(damage.clicks[:, :2])
+    only_clicks = np.isin(runs[:, 0], clusters[:, 0]) & np.isin(runs[:, 1], clusters[:, 1])
+    factors = np.select([only_clicks, damage.hold_clicks()], [_CLUSTER, _WITH_CLICK], 1)
+    brief = runs[:, 1] - runs[:, 0] <= seconds * rate * factors
     if job.only is not None:
         near = _WINDOW_SECONDS * rate
         brief[brief] = [job.wants(start - near, stop + near) for start, stop in runs[brief].tolist()]

@@ -99,5 +99,5 @@ def test_a_fill_does_not_depend_on_the_other_recordings(music):
 def test_a_cluster_of_clicks_needs_no_model(music, sdr, monkeypatch):
     monkeypatch.setattr(Repairer, "_solver", property(lambda self: pytest.fail("the model was loaded")))
     audio = music()
-    damaged, hit, ((start, end),) = clicked(audio, [8000], 50)
+    damaged, hit, ((start, end),) = clicked(audio, [8000], 100)
     assert sdr(audio[hit], inpaint(damaged, RATE, [(start, end, None, "click")])[hit]) > 25
