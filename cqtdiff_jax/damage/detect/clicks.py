@@ -55,6 +55,7 @@ _LOUDER, _LEAST_CRACKLE = 5.0, 2.5  # Times that gain, and clicks a second.
 _EDGE = 12  # Samples by which the pulse at a brief dropout may reach beyond it.
 _PLAIN_GAIN, _PLAIN_A_STEP = 250.0, 1.5  # For each sample.
 _PLAIN_ERRORS, _PLAIN_RISE, _PLAIN_LEAD = 2.5, 4.0, 10.0  # Ratios of powers.
+_TONE = 0.5  # A pulse that is more periodic than this is no sign of crackle.
 _PERIODIC = TRAITS.index("like peaks a period away")
 _SURE_LOG_ODDS = 2.0
 _CRACKLE_SECONDS, _PASSAGE_SECONDS, _TONE_SECONDS, _NOTE_SECONDS = 3.0, 1.0, 0.15, 0.05  # On each side.
@@ -69,9 +70,9 @@ def find_clicks(x: Signal, rate: int, sensitivity: float) -> tuple[Runs, Values]
     steps = SENSITIVITY - sensitivity
     likely, chance = odds > _LOG_ODDS_A_STEP * steps, _CHANCE_GAIN * _CHANCE_A_STEP**steps
     # Plain hiss has faint pulses too. Crackle differs in that it has many that are a little louder.
-    clear = pulses.gains > chance
+    clear, in_tone = pulses.gains > chance, pulses.traits[:, _PERIODIC] > _TONE
     louder = _density(
-        pulses, likely & clear & (pulses.gains < _LOUDER * chance), _CRACKLE_SECONDS, len(x), rate
+        pulses, likely & clear & ~in_tone & (pulses.gains < _LOUDER * chance), _CRACKLE_SECONDS, len(x), rate
     )
     chosen = (likely & (clear | (louder > _LEAST_CRACKLE))) | _are_plain(pulses, _PLAIN_A_STEP**steps)
     spans = np.stack([pulses.starts[chosen], pulses.stops[chosen]], axis=1).clip(0, len(x))
