@@ -4,7 +4,7 @@
 
 Each trial is up to six seconds of one recording, in 16 bits at 16 or 48 kHz with its peak at 0.2. Every other
 trial has white hiss at -60 dBFS. Gaps are 10 to 120 ms long, and are detected as a user's would be. The
-warning that recommends `--close` names the same gaps that it cuts.
+warning that recommends `--close` names no gap that it would not cut.
 """
 
 import argparse
@@ -47,7 +47,8 @@ def trial(
     """For each gap, whether it was a loss, and whether it was cut: a loss at all, an insertion exactly."""
     spacing, equal, is_lost = scene
     master = quantise(clean + hiss * rng.standard_normal(clean.shape), 16)
-    length, parts, gaps, done = int(rng.choice(PACKETS_MS)) * rate // 1000, [], [], 0
+    length, parts, done = int(rng.choice(PACKETS_MS)) * rate // 1000, [], 0
+    gaps: list[tuple[int, int, bool]] = []
     at = round(rng.uniform(0.2, 0.6) * rate)
     while at < len(clean) - rate // 3 and len(gaps) < MOST_GAPS:
         length = length if equal else round(rng.uniform(0.01, 0.12) * rate)
@@ -73,6 +74,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=1, help="the trials of each kind for each recording")
     args = parser.parse_args()
     columns = list(itertools.product(RATES, (0, HISS)))
+    cut: dict[tuple[str, bool], dict[tuple[int, float], list[bool]]]
     cut = collections.defaultdict(lambda: collections.defaultdict(list))
     for path in (
         path for each in args.recordings for path in (find_audio(each) if each.is_dir() else [each])
@@ -88,8 +90,8 @@ def main() -> None:
     heads = [f"{rate // 1000} kHz" + ", hiss" * bool(hiss) for rate, hiss in columns]
     print("| Recording | Gaps | " + " | ".join(heads) + " | All |\n" + "|---" * (len(heads) + 3) + "|")
     for (name, lost), row in sorted(cut.items(), key=lambda item: not item[0][1]):
-        groups = [*(row[column] for column in columns), np.concatenate(list(row.values()))]
-        cells = [f"{int(sum(g))} of {len(g)}" if lost else f"{100 * np.mean(g):.1f}%" for g in groups]
+        groups = [*(row[column] for column in columns), list(itertools.chain(*row.values()))]
+        cells = [f"{sum(g)} of {len(g)}" if lost else f"{100 * np.mean(g):.1f}%" for g in groups]
         print(f"| {name} | {'Losses cut' if lost else 'Insertions closed'} | " + " | ".join(cells) + " |")
 
 

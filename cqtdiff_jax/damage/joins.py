@@ -43,7 +43,7 @@ class _Seam(NamedTuple):
 
 def close_gaps(source: Source, damage: Damage, close: bool) -> Damage:
     """With `close`, the gaps whose sides join become cuts. Without it, they get a warning."""
-    seams = {seam.gap: seam.cut for seam in _proven(list(_seams(source, damage)))}
+    seams = {seam.gap: seam.cut for seam in _proven(list(_seams(source, damage, quick=not close)))}
     if not seams:
         return damage
     if not close:
@@ -78,7 +78,7 @@ def _proven(seams: list[_Seam]) -> Iterator[_Seam]:
             yield seam
 
 
-def _seams(source: Source, damage: Damage) -> Iterator[_Seam]:
+def _seams(source: Source, damage: Damage, quick: bool) -> Iterator[_Seam]:
     """Each gap that holds nothing new and is in every channel, with the evidence that its sides join."""
     runs = damage.anywhere
     holes = holes_of(source)
@@ -103,7 +103,9 @@ def _seams(source: Source, damage: Damage) -> Iterator[_Seam]:
         if cut := _cut_to_try(signals, start - first, stop - first, source.sample_rate):
             a, b = cut
             # Channels are often alike, so their evidence does not add up.
-            evidence = np.mean([seam_evidence(x[:a], x[b:], b - a, source.sample_rate) for x in signals])
+            evidence = np.mean(
+                [seam_evidence(x[:a], x[b:], b - a, source.sample_rate, quick) for x in signals]
+            )
             yield _Seam((start, stop), (first + a, first + b), float(evidence))
 
 

@@ -27,10 +27,11 @@ _NOISE = 1e-4 * np.random.default_rng(0).standard_normal((2, LONGEST_SIDE))  # I
 _RIVAL = 2.0  # How many times the evidence for a cut that does lose audio counts against the seam.
 
 
-def seam_evidence(before: Signal, after: Signal, gap: int, rate: int) -> float:
+def seam_evidence(before: Signal, after: Signal, gap: int, rate: int, quick: bool = False) -> float:
     """The evidence that nothing lies between two signals, against the loss of `gap` samples.
 
-    It is minus infinity if the sides plainly do not join.
+    It is minus infinity if the sides plainly do not join. `quick` takes a first doubt for that, which spares
+    most losses the slower models.
     """
     share = np.interp(rate, _RATES, (0, 1))
     room, scores, rivals = min(len(before), len(after)), list[float](), list[list[float]]()
@@ -43,6 +44,8 @@ def seam_evidence(before: Signal, after: Signal, gap: int, rate: int) -> float:
         mean, noise = sides.mean(), sides.std() * _NOISE[:, :length]
         model = _Model(sides - mean + noise, order)
         scores.append(model.evidence(sides - mean + noise))
+        if quick and scores[-1] < 0 and len(scores) == 1:
+            return -np.inf
         # A steady tone that lost a whole number of periods joins too. It then also joins if as many
         # samples again are left out: before the seam, around it, or after it.
         rivals.append([])

@@ -356,6 +356,8 @@ def test_no_lost_packet_is_cut_out_of_hiss(rate):
     audio = resample(np.r_[MUSIC / 30, strings(1) / 100], RATE, rate) + hiss
     audio.reshape(-1, rate // 50)[5:-5:3] = 0
     assert cuts(audio, rate) == []
+    source = ArraySource(audio, rate)
+    assert not close_gaps(source, locate_damage(source, None), close=False).warnings
 
 
 def test_a_weak_seam_is_cut_only_among_insertions_and_never_beside_a_loss():
