@@ -51,9 +51,8 @@ def load_model(name_or_path: str | os.PathLike[str] = "small") -> Model:
 def is_small(model: Model) -> bool:
     """Whether `model` has the config and the weights of the default model, however it was loaded."""
     small = load_model("small")
-    if model.config != small.config or jax.tree.structure(model.params) != jax.tree.structure(small.params):
-        return False
-    return all(map(np.array_equal, jax.tree.leaves(model), jax.tree.leaves(small)))
+    given, own = jax.tree.leaves(model), jax.tree.leaves(small)
+    return model.config == small.config and len(given) == len(own) and all(map(np.array_equal, given, own))
 
 
 def _read_file(path: Path) -> Model:
