@@ -161,12 +161,15 @@ def shortened(variant: Variant, defaults: Defaults) -> Variant:
     """
     if not variant.hints or defaults.sampling.sigma_min < _DROWNING_NOISE * defaults.sigma_data:
         return variant
-    given, structure = jax.tree.flatten(variant)
-    own, own_structure = jax.tree.flatten(make_variant(None, defaults, None, {}))
-    comparable = structure == own_structure and not any(isinstance(x, jax.core.Tracer) for x in given)
-    if comparable and all(np.array_equal(*map(np.float32, pair)) for pair in zip(given, own, strict=True)):
-        return variant.replace(sigmas=np.asarray(variant.sigmas)[-2:])
-    return variant
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(variant)):
+        return variant
+
+    def identity(of: Variant) -> tuple[object, object]:
+        leaves, structure = jax.tree.flatten(of)
+        return structure, [np.asarray(leaf, np.float32).tolist() for leaf in leaves]
+
+    is_own = identity(variant) == identity(make_variant(None, defaults, None, {}))
+    return variant.replace(sigmas=np.asarray(variant.sigmas)[-2:]) if is_own else variant
 
 
 def _changes(variant: Any, own: Sampling) -> Mapping[str, Any]:
