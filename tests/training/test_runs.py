@@ -177,9 +177,9 @@ def test_bad_data_is_refused_before_any_compile(toy, tmp_path, write_tone, no_co
 
 
 def test_a_run_of_non_finite_steps_stops_training(toy, tmp_path, write_tone, read_metrics):
-    write_tone(tmp_path / "data/huge.wav", level=1e30, subtype="FLOAT")
+    write_tone(tmp_path / "data/tone.wav")
     with pytest.raises(InputError, match=r"step 6: .* non-finite for 6 steps"):
-        train(toy(), tmp_path / "data", tmp_path / "workdir")
+        train(toy("model.sigma_data=1e-30"), tmp_path / "data", tmp_path / "workdir")  # The target overflows.
     assert [(row["loss"], row["skipped_steps"]) for row in read_metrics(tmp_path / "workdir")] == [
         (None, 2),
         (None, 4),
@@ -202,7 +202,7 @@ def test_fine_tuning_takes_the_authors_checkpoints(reference, tmp_path):
     path = reference / "tiny.pt"
     config, state = loop.stored_start(load_config("smoke", [f"init_from={path}"]), tmp_path)
     model = load_model(path)
-    assert config.model.to_dict() == model.config.to_dict()
+    assert config.model.to_dict() == model.config.to_dict(every_field=True)
     assert same_weights(state.params, model.params) and same_weights(state.ema, model.params)
     with pytest.raises(InputError, match=r"do not fit config\.model"):
         loop.stored_start(load_config("smoke", [f"init_from={path}", "init_weights_only=True"]), tmp_path)

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from cqtdiff_jax.diffusion import edm
@@ -77,6 +77,6 @@ def _share_missing(known: Bool[Array, "batch length"], frames: int) -> Float[Arr
     """Of each frame's samples. Frame m is centred at m/frames of the window."""
     length = known.shape[1]
     edges = np.ceil(np.clip((np.arange(frames + 1) - 0.5) * length / frames, 0, length)).astype(int)
-    return jnp.diff(jnp.pad(jnp.cumsum(~known, 1), ((0, 0), (1, 0)))[:, edges]) / np.maximum(
-        np.diff(edges), 1
-    )
+    # `jnp.cumsum` aborts the TPU's compiler under our options.
+    missing = lax.associative_scan(jnp.add, jnp.pad(~known, ((0, 0), (1, 0))).astype(int), axis=1)
+    return jnp.diff(missing[:, edges]) / np.maximum(np.diff(edges), 1)
