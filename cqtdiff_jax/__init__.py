@@ -8,17 +8,23 @@ from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.loaded_code import watch_imports
 
 if TYPE_CHECKING:
+    from cqtdiff_jax.inference.pure import inpaint_windows
     from cqtdiff_jax.models import load_model
     from cqtdiff_jax.repair import inpaint
     from cqtdiff_jax.training.loop import train
 
-__all__ = ["InputError", "inpaint", "load_model", "train"]
+__all__ = ["InputError", "inpaint", "inpaint_windows", "load_model", "train"]
 
 watch_imports()
 forward_moved_modules()
 
 # Imported on first use, so that `cqtdiff --help` does not wait for JAX.
-_HOMES = {"inpaint": "repair", "load_model": "models", "train": "training.loop"}
+_HOMES = {
+    "inpaint": "repair",
+    "inpaint_windows": "inference.pure",
+    "load_model": "models",
+    "train": "training.loop",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -36,20 +36,24 @@ def by_example(function: Callable[[Any, Any], Array], shared: Any, batch: tuple[
     """
     shardings = [jax.typeof(array).sharding for array in batch]
     mesh = next((s.mesh for s in shardings if not s.mesh.empty), jax.sharding.get_abstract_mesh())
-    free = [axis for axis in mesh.axis_names if axis not in mesh.manual_axes]
-    if not free:
-        return function(shared, batch)
     # Only explicit axes show in a type. A batch is spread over the automatic ones that divide it.
     explicit = next((s.spec[0] for s in shardings if s.spec[0] is not None), ())
     axes = [explicit] if isinstance(explicit, str) else list(explicit)
     for axis in mesh.auto_axes:
         if len(batch[0]) % math.prod(mesh.shape[each] for each in (*axes, axis)) == 0:
             axes.append(axis)
-    rows = PartitionSpec(tuple(axes))
+    if not axes:
+        return function(shared, batch)
+    rows, free = PartitionSpec(tuple(axes)), {*mesh.explicit_axes, *mesh.auto_axes}
     if mesh.explicit_axes:
         shared = jax.reshard(shared, NamedSharding(mesh, PartitionSpec()))
         batch = jax.reshard(batch, NamedSharding(mesh, PartitionSpec(explicit)))
-    specs = PartitionSpec(), rows
-    return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=rows, axis_names=set(free))(
-        shared, batch
-    )
+    # JAX cannot `vmap` all of our operations under the check of what varies.
+    return jax.shard_map(
+        function,
+        mesh=mesh,
+        in_specs=(PartitionSpec(), rows),
+        out_specs=rows,
+        axis_names=free,
+        check_vma=False,
+    )(shared, batch)

@@ -3,6 +3,7 @@ and what can be read from their text.
 """
 
 import collections
+import functools
 import math
 import re
 from collections.abc import Sequence
@@ -13,8 +14,9 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 from ml_collections import ConfigDict
 
-from cqtdiff_jax import diffusion
+from cqtdiff_jax import diffusion, inpaint_windows
 from cqtdiff_jax.accelerators import resolve_dtype
+from cqtdiff_jax.diffusion.kriging import SPECTRA
 from cqtdiff_jax.diffusion.samplers import State
 from cqtdiff_jax.inference.runner import Problem, sampling_program
 from cqtdiff_jax.network.unet import UNet
@@ -52,6 +54,16 @@ def guided_sampler(config: ConfigDict, devices: Sequence[Any]) -> Program:
     return sampling_program(mesh, diffusion.time_mask), (*shared, Problem(seeds, x, (x,)), state)
 
 
+def kriging_window(config: ConfigDict, devices: Sequence[Any]) -> Program:
+    """All of `inpaint_windows` with the preset `kriging`, on a sharded batch."""
+    model = weightless_model(config).with_options(dtype=resolve_dtype(config.compute.dtype, devices[0]))
+    variant = jax.tree.map(np.float32, diffusion.load_variant("kriging", model))
+    mesh, shape = jax.sharding.Mesh(np.array(devices), ("batch",)), (len(devices), model.length)
+    rows = np.zeros(shape, np.float32), np.zeros(shape, bool), np.zeros(len(devices), np.uint32)
+    arguments = _abstract(model, mesh), *_abstract(rows, mesh, "batch"), _abstract(variant, mesh)
+    return jax.jit(inpaint_windows), arguments
+
+
 def three_levels(config: ConfigDict, devices: Sequence[Any]) -> Program:
     """The U-Net's top three levels with two layers a block, forward and all gradients. It compiles sooner."""
     model, mesh = weightless_model(config), jax.sharding.Mesh(np.array(devices[:1]), ("batch",))
@@ -84,6 +96,32 @@ def lower(program: Program, platform: str) -> str:
 def estimated_cycles(hlo: str) -> int:
     """The sum of the TPU compiler's own estimates for each operation. A loop's body counts once."""
     return sum(map(int, re.findall(r'"estimated_cycles":"(\d+)"', hlo)))
+
+
+def cycles_with_loops(hlo: str, gaps: int) -> int:
+    """As `estimated_cycles`, but a loop's body counts for each turn, and a choice for its dearest branch.
+
+    Kriging's loop over its spectra skips those that no gap needs.
+    """
+    bodies = dict(re.findall(r"^(?:ENTRY )?%([\w.-]+) [^\n]*\{\n(.*?)^\}", hlo, re.MULTILINE | re.DOTALL))
+
+    @functools.cache
+    def cycles(name: str) -> int:
+        total = 0
+        for line in bodies[name].splitlines():
+            if loop := re.search(r" while\(.*condition=%([\w.-]+), body=%([\w.-]+)", line):
+                (turns,) = re.findall(r"s32\[\]\S* constant\((\d+)\)", bodies[loop[1]])  # All count from 0.
+                over_spectra = int(turns) == SPECTRA and " conditional(" in bodies[loop[2]]
+                total += (gaps if over_spectra else int(turns)) * cycles(loop[2])
+            elif choice := re.search(r" conditional\(.*branch_computations=\{(.*?)\}", line):
+                total += max(map(cycles, re.findall(r"%([\w.-]+)", choice[1])))
+            elif call := re.search(r" call\(.*to_apply=%([\w.-]+)", line):
+                total += cycles(call[1])
+            else:
+                total += estimated_cycles(line)
+        return total
+
+    return cycles(re.findall(r"^ENTRY %([\w.-]+)", hlo, re.MULTILINE)[0])
 
 
 def cudnn_calls(hlo: str) -> collections.Counter[tuple[str, str, str]]:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from four_gaps import trials, with_blow_ups
 
 from cqtdiff_jax import InputError, load_model
-from cqtdiff_jax.diffusion import Variant, consistency, load_variant, sample
+from cqtdiff_jax.diffusion import Variant, consistency, kriging, load_variant, sample
 from cqtdiff_jax.diffusion.conditioning import CONDITIONINGS
 from cqtdiff_jax.diffusion.samplers import SAMPLERS
 from cqtdiff_jax.diffusion.variant import PRESETS
@@ -80,7 +80,8 @@ def main() -> None:
     row("Janssen", "0", Repairer(method="janssen"))
     for name, variant in variants(model, args.budgets):
         if any(word in name for word in args.only):
-            cost = f"{evaluations(variant)}{', no gradient' if variant.conditioning is consistency else ''}"
+            plain = variant.conditioning in (consistency, kriging)
+            cost = f"{evaluations(variant)}{', no gradient' if plain else ''}"
             row(name, cost, Repairer(model=model, variant=variant, search=False))
 
 

@@ -66,8 +66,14 @@ TARGETS: dict[str, Tpu | Gpu] = {
     "a100": Gpu(8, 40, 1.41, 108, 64, 164, 40, 1555),
     "h100": Gpu(9, 80, 1.98, 132, 128, 228, 50, 3352),
 }
-PROGRAMS = {"step": "training_step", "sampler": "guided_sampler", "three-levels": "three_levels"}
-SAMPLERS_GIGABYTES = 8  # It should fit a small card.
+PROGRAMS = {
+    "step": "training_step",
+    "sampler": "guided_sampler",
+    "kriging": "kriging_window",
+    "three-levels": "three_levels",
+}
+SAMPLERS = ("sampler", "kriging")
+SAMPLERS_GIGABYTES = 8  # They should fit a small card.
 _UNSHARED = "CQTDIFF_UNSHARED"
 
 
@@ -159,21 +165,30 @@ def report(name: str, config: Any, target: Tpu | Gpu, devices: list[Any], keep: 
     listed = ", ".join(f"{count} {kind} ({size / 1e6:.1f} MB)" for kind, (count, size) in found.items())
     print(f"  collectives: {listed or 'none'}")
 
-    room = SAMPLERS_GIGABYTES if name == "sampler" and dtype == "bfloat16" else target.gigabytes
+    room = SAMPLERS_GIGABYTES if name in SAMPLERS and dtype == "bfloat16" else target.gigabytes
     faults = [f"does not fit {room} GB"] if sum(parts.values()) > room * 1e9 else []
     if found.keys() != ({"all-reduce"} if name == "step" else set()):
         faults.append(f"has the collectives {sorted(found)}")
     if isinstance(target, Tpu):
-        # The sampler's one evaluation is in its loops, which the text has before the entry's own work.
-        loops, _, entry = hlo.partition("\nENTRY ")
-        texts = {" for each evaluation": loops, " for each call": entry} if name == "sampler" else {"": hlo}
-        for part, text in texts.items():
-            cycles = programs.estimated_cycles(text)
+        for part, cycles in estimates(name, hlo).items():
             time_taken = f"{cycles:,} cycles, {cycles / target.gigahertz / 1e6:.1f} ms"
             print(f"  the compiler's estimate{part}: {time_taken}")
     else:
-        faults += gpu_faults(hlo, has_weight_gradients=name != "sampler")
+        faults += gpu_faults(hlo, has_weight_gradients=name not in SAMPLERS)
     return [f"the {name} {fault}" for fault in faults]
+
+
+def estimates(name: str, hlo: str) -> dict[str, int]:
+    """A TPU's cycles, each with the words that say what they are for."""
+    from accelerator_programs import SPECTRA, cycles_with_loops, estimated_cycles
+
+    if name == "kriging":
+        return {f" for a window with {gaps} gap(s)": cycles_with_loops(hlo, gaps) for gaps in (1, SPECTRA)}
+    if name != "sampler":
+        return {"": estimated_cycles(hlo)}
+    # The sampler's one evaluation is in its loops, which the text has before the entry's own work.
+    loops, _, entry = hlo.partition("\nENTRY ")
+    return {" for each evaluation": estimated_cycles(loops), " for each call": estimated_cycles(entry)}
 
 
 def gpu_faults(hlo: str, has_weight_gradients: bool) -> list[str]:

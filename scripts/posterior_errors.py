@@ -14,11 +14,13 @@ from jax import Array
 
 from cqtdiff_jax.diffusion import (
     Degradation,
+    ancestral,
     consistency,
     dps,
     gaussian_noise,
     guidance,
     heun,
+    kriging,
     pigdm,
     repaint,
     sample,
@@ -68,6 +70,8 @@ METHODS: dict[str, tuple[Conditioning, Sampler]] = {
     "`consistency` with `repaint`": (consistency, repaint),
     "`dps`": (dps, heun),
     "`pigdm`": (pigdm, heun),
+    "`kriging`": (kriging, heun),
+    "`kriging` with `ancestral`, in 8 steps": (kriging, ancestral),
 }
 
 
@@ -75,7 +79,8 @@ METHODS: dict[str, tuple[Conditioning, Sampler]] = {
 def _draw(conditioning: Conditioning, sampler: Sampler, known: Array, y: Array, seeds: Array) -> Array:
     observed = jnp.broadcast_to(y, (len(seeds), LENGTH))
     denoiser = conditioning(coloured_prior().denoise, time_mask(known, fade=0), observed, 0.25)
-    return sample(sampler, denoiser, schedule(70), gaussian_noise(seeds, LENGTH), churn=10.0)
+    sigmas, churn = (schedule(8, 1.0, 3e-4, 5.0), 0.0) if sampler is ancestral else (schedule(70), 10.0)
+    return sample(sampler, denoiser, sigmas, gaussian_noise(seeds, LENGTH), churn=churn)
 
 
 def errors(method: str, mask: str, draws: int, signals: int) -> tuple[float, float]:

@@ -21,7 +21,6 @@ FADE = 100
 
 STFT_SIZE, STFT_HOP = 1024, 256
 _OVERLAP = STFT_SIZE // STFT_HOP
-_HANN = np.hanning(STFT_SIZE + 1)[:-1].astype(np.float32)
 
 
 class Degradation(NamedTuple):
@@ -85,8 +84,8 @@ def time_frequency_mask(known: Shaped[Array, "*batch frames bins"]) -> Degradati
     m = jnp.asarray(known, jnp.float32)
 
     def apply(x: Signals) -> Signals:
-        cells = _stft(x)
-        return _istft(_fitting(m, cells.shape, "a time-frequency mask", axes=2) * cells, x.shape[-1])
+        cells = stft(x)
+        return istft(_fitting(m, cells.shape, "a time-frequency mask", axes=2) * cells, x.shape[-1])
 
     return linear_projection(apply)
 
@@ -128,18 +127,24 @@ def _fitting(mask: Array, shape: tuple[int, ...], what: str, axes: int = 1) -> A
     return mask
 
 
-def _frame_count(length: int) -> int:
-    return -(-length // STFT_HOP) + _OVERLAP - 1
+def _frame_count(length: int, hop: int = STFT_HOP) -> int:
+    return -(-length // hop) + _OVERLAP - 1
 
 
-def _stft(x: Signals) -> Complex[Array, "batch frames bins"]:
-    frames, lead = _frame_count(x.shape[-1]), STFT_SIZE - STFT_HOP
-    hops = jnp.pad(x, ((0, 0), (lead, frames * STFT_HOP - x.shape[-1]))).reshape(len(x), -1, STFT_HOP)
-    return rfft(jnp.concatenate([hops[:, i : i + frames] for i in range(_OVERLAP)], -1) * _HANN)
+def _hann(size: int) -> Float[np.ndarray, " size"]:
+    return np.hanning(size + 1)[:-1].astype(np.float32)
 
 
-def _istft(cells: Complex[Array, "batch frames bins"], length: int) -> Signals:
-    batch, frames, _ = cells.shape
-    parts = (irfft(cells, STFT_SIZE) * _HANN / 1.5).reshape(batch, frames, _OVERLAP, STFT_HOP)
+def stft(x: Signals, size: int = STFT_SIZE) -> Complex[Array, "batch frames bins"]:
+    """Hann frames that overlap by three quarters."""
+    hop = size // _OVERLAP
+    frames = _frame_count(x.shape[-1], hop)
+    hops = jnp.pad(x, ((0, 0), (size - hop, frames * hop - x.shape[-1]))).reshape(len(x), -1, hop)
+    return rfft(jnp.concatenate([hops[:, i : i + frames] for i in range(_OVERLAP)], -1) * _hann(size))
+
+
+def istft(cells: Complex[Array, "batch frames bins"], length: int) -> Signals:
+    batch, frames, size = *cells.shape[:2], 2 * (cells.shape[2] - 1)
+    parts = (irfft(cells, size) * _hann(size) / 1.5).reshape(batch, frames, _OVERLAP, -1)
     hops = jnp.stack([parts[:, _OVERLAP - 1 - i : frames - i, i] for i in range(_OVERLAP)]).sum(0)
     return hops.reshape(batch, -1)[:, :length]

@@ -1,4 +1,4 @@
-"""Kriging: conditioning on the samples around gaps by a linear solve, with no gradient.
+"""Kriging: conditioning on the samples around gaps by a linear solve, with no gradient (docs/kriging.md).
 
 The denoiser's error r = y − D(x, σ) can be seen on the known samples. Taken as a stationary Gaussian process
 near each gap, it tells what the error in the gap is. This is the Gaussian approximation of Boys et al. (arXiv
@@ -26,10 +26,12 @@ from cqtdiff_jax.sharding import varying_together
 SPREAD = 0.6
 """The share of the error's standard deviation that is drawn anew. Without it, few steps lose the treble."""
 
-_SPECTRA = 4  # The most that one window gets. Further gaps take the nearest one.
+SPECTRA = 4
+"""The most spectra that one window gets. Further gaps take the nearest one."""
+
 _LENGTH_PER_ORDER, _ORDERS = 32, (8, 1024)
 _CONTEXT_PER_ORDER = 4
-_ITERATIONS = 10  # of conjugate gradients
+_ITERATIONS = 8  # of conjugate gradients
 _DAMPING = 1e-3  # It keeps the sharpest peaks of the spectrum out of their preconditioner.
 _FLOOR = 1e-4  # white noise assumed in a fit, as a share of the power
 _FEWEST = 32  # Samples. A reflection coefficient that rests on fewer is shrunk.
@@ -115,8 +117,8 @@ def _groups(gap: Bool[Array, "batch size"], known: Bool[Array, "batch size"], or
         apart = jnp.where(need.any(1, keepdims=True), apart, jnp.inf)
         return jnp.minimum(nearest, apart), (jnp.concatenate([first - context, last], 1), apart)
 
-    _, (sides, apart) = lax.scan(choose, jnp.full_like(in_gap, size + context), length=_SPECTRA)
-    own = gap & (apart.argmin(0) == jnp.arange(_SPECTRA)[:, None, None])
+    _, (sides, apart) = lax.scan(choose, jnp.full_like(in_gap, size + context), length=SPECTRA)
+    own = gap & (apart.argmin(0) == jnp.arange(SPECTRA)[:, None, None])
     first, last = (
         jnp.where(own, n, 2 * size).min(2, keepdims=True),
         jnp.where(own, n, 0).max(2, keepdims=True),
@@ -168,20 +170,20 @@ def _burg(
     ahead = (0, 0), (0, 0), (order + 1, 0)
     age = distance_to_gap(jnp.pad(known, ahead).astype(jnp.float32), order + 1, -1)
     n = np.arange(age.shape[2])
-    power = total(x**2) / jnp.maximum(total(known), 1)
-    floor = (n <= order) * (_FLOOR * power + _TINY)
+    energy, count = total(x**2), jnp.maximum(total(known), 1)
+    floor = (n <= order) * (_FLOOR * energy / 2 + _TINY)
 
-    def stage(state: tuple[Array, ...], at: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
-        (forward, backward, variance), (lag, count) = state, at
-        backward = jnp.pad(backward[..., :-1], ((0, 0), (0, 0), (1, 0)))
-        weight = jnp.where(age > lag, 1, floor * (count + _FEWEST) / 2)
+    # A TPU pays for each operation here a thousand times over, so all sums are in one pass.
+    def stage(done: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        forward, backward, variance = state
+        backward, usable = jnp.pad(backward[..., :-1], ((0, 0), (0, 0), (1, 0))), age > done + 1
+        weight = jnp.where(usable, 1, floor)
         k = -2 * total(weight * forward * backward) / total(weight * (forward**2 + backward**2))
-        k *= jnp.minimum(count / _FEWEST, 1)
-        return (forward + k * backward, backward + k * forward, variance * (1 - k**2)), None
+        k *= jnp.minimum(total(usable.astype(jnp.float32)) / _FEWEST, 1)
+        return forward + k * backward, backward + k * forward, variance * (1 - k**2)
 
-    lags, signal = jnp.arange(1, order + 1), jnp.pad(x, ahead) + (n == 0)
-    counts = jax.vmap(lambda lag: total(age > lag))(lags)
-    (errors, _, variance), _ = lax.scan(stage, (signal, signal, power), (lags, counts))
+    signal = jnp.pad(x, ahead) + (n == 0)
+    errors, _, variance = lax.fori_loop(0, order, stage, (signal, signal, energy / count))
     return errors[:, 0, : order + 1], variance[:, 0] + _TINY**2
 
 

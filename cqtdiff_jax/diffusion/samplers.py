@@ -121,7 +121,9 @@ def gaussian_noise(seeds: ArrayLike, length: int) -> Noise:
         keys = jax.vmap(jax.random.key)(keys)
 
     def one(key: Array, step: ArrayLike, draw: ArrayLike) -> Array:
-        return jax.random.normal(jax.random.fold_in(jax.random.fold_in(key, step + 1), draw), (length,))
+        return jax.random.normal(
+            jax.random.fold_in(jax.random.fold_in(key, step + 1), draw), (length,), jnp.float32
+        )
 
     return lambda step, draw: jax.vmap(one, (0, None, None))(keys, step, draw)
 

@@ -1,5 +1,6 @@
 """Running a variant on many windows: batches of one size over all local devices, with one compile."""
 
+import contextlib
 import functools
 import itertools
 import sys
@@ -7,12 +8,13 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from cqtdiff_jax.accelerators import compiler_options
+from cqtdiff_jax.accelerators import compiler_options, is_out_of_memory
 from cqtdiff_jax.cache import enable_compilation_cache
 from cqtdiff_jax.diffusion import samplers
 from cqtdiff_jax.diffusion.degradations import Degradation
@@ -28,14 +30,14 @@ _STATE = State(_BY_EXAMPLE, _BY_EXAMPLE, _SHARED)  # type: ignore[arg-type]
 
 
 class Problem(NamedTuple):
-    """One window to sample, in the model's own domain. In one run, all have the same fields and shapes."""
+    """A window or a batch in the model's own domain. In one run, all have the same fields and shapes."""
 
     seed: np.uint32
     y: np.ndarray | None = None
     """The observation; None draws from the prior."""
     damage: tuple[Any, ...] = ()
     """The arguments that make this window's degradation."""
-    start: Float[np.ndarray, " length"] | None = None
+    start: Float[np.ndarray, "*batch length"] | None = None
     """What the first noise is added to."""
     hints: dict[str, np.ndarray] | None = None
 
@@ -52,7 +54,8 @@ class Runner:
         devices = devices[:batch_size]
         self.batch_size = batch_size - batch_size % len(devices)
         self._mesh = Mesh(np.array(devices), ("batch",))
-        self._model = jax.device_put(model, NamedSharding(self._mesh, _SHARED))
+        with _if_memory_runs_out("for the model's weights; free the device, or choose a smaller model"):
+            self._model = jax.device_put(model, NamedSharding(self._mesh, _SHARED))
         # Progress is reported between chunks of steps: a callback would keep the program out of JAX's cache.
         self._chunk = 2 if large and devices[0].platform == "cpu" else 8
 
@@ -69,15 +72,12 @@ class Runner:
         """
         problems = iter(problems)
         while batch := list(itertools.islice(problems, self.batch_size)):
-            try:
-                yield from self._run_batch(variant, degradation, batch, progress or (lambda _: None))
-            except (jax.errors.JaxRuntimeError, MemoryError) as error:
-                if not isinstance(error, MemoryError) and not _is_out_of_memory(error):
-                    raise
-                raise InputError(
-                    f"memory ran out with {self.batch_size} windows at once; pass a smaller --batch-size "
-                    "(batch_size= in Python), or on an accelerator --dtype bfloat16"
-                ) from error
+            with _if_memory_runs_out(
+                f"with {self.batch_size} windows at once; pass a smaller --batch-size "
+                "(batch_size= in Python), or on an accelerator --dtype bfloat16"
+            ):
+                samples = self._run_batch(variant, degradation, batch, progress or (lambda _: None))
+            yield from samples
 
     def _run_batch(
         self,
@@ -104,8 +104,14 @@ class Runner:
         return np.asarray(state.x, np.float64)[: len(batch)]
 
 
-def _is_out_of_memory(error: Exception) -> bool:
-    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
+@contextlib.contextmanager
+def _if_memory_runs_out(advice: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        raise InputError(f"memory ran out {advice}") from error
 
 
 _TRACED: dict[str, Callable[..., Any]] = {}
@@ -146,23 +152,33 @@ def sampling_program(mesh: Mesh, degradation: Callable[..., Degradation] | None)
 
 
 def _advance(mesh: Mesh, degradation: Callable[..., Degradation] | None) -> Callable[..., State]:
-    def advance(
-        model: Model, variant: Variant, first: Array, steps: Array, batch: Any, state: State
-    ) -> State:
-        noise = samplers.gaussian_noise(batch.seed, model.length)
-        x = variant.sigmas[0] * variant.temperature * noise(-1, 0)
-        if batch.start is not None:
-            x += batch.start
-        state = state._replace(x=lax.select(first == 0, x, state.x))
-
-        denoiser: Any = functools.partial(model.denoise, hints=batch.hints)
-        if degradation is not None:
-            denoiser = variant.conditioning(denoiser, degradation(*batch.damage), batch.y, variant.xi)
-            if not callable(denoiser):
-                raise InputError("a conditioning must return a denoiser, a function of (x, sigma)")
-        gamma = samplers.churn_factor(variant.churn, steps)
-        return samplers.advance(variant.sampler, denoiser, state, variant.sigmas, noise, gamma, first)[0]
-
     # Not `jit` alone, which would gather the whole batch on every device before each FFT.
-    specs = (_SHARED,) * 4 + (_BY_EXAMPLE, _STATE)
-    return jax.shard_map(advance, mesh=mesh, in_specs=specs, out_specs=_STATE, check_vma=False)
+    specs, steps = (_SHARED,) * 4 + (_BY_EXAMPLE, _STATE), functools.partial(take_steps, degradation)
+    return jax.shard_map(steps, mesh=mesh, in_specs=specs, out_specs=_STATE, check_vma=False)
+
+
+def take_steps(
+    degradation: Callable[..., Degradation] | None,
+    model: Model,
+    variant: Variant,
+    first: ArrayLike,
+    steps: ArrayLike,
+    batch: Any,
+    state: State,
+) -> State:
+    """The steps of `variant.sigmas` for a batch of problems. They begin at step `first` of `steps` in all."""
+    noise = samplers.gaussian_noise(batch.seed, model.length)
+    x = variant.sigmas[0] * variant.temperature * noise(-1, 0)
+    if batch.start is not None:
+        x += batch.start
+    state = state._replace(x=jnp.where(first == 0, x, state.x))
+
+    denoiser: Any = functools.partial(model.denoise, hints=batch.hints)
+    if degradation is not None:
+        denoiser = variant.conditioning(denoiser, degradation(*batch.damage), batch.y, variant.xi)
+        if not callable(denoiser):
+            raise InputError("a conditioning must return a denoiser, a function of (x, sigma)")
+    # A gradient through the sampler then keeps each evaluation's input, and not all its layers.
+    denoiser = jax.checkpoint(denoiser, prevent_cse=False)
+    gamma = samplers.churn_factor(variant.churn, steps)
+    return samplers.advance(variant.sampler, denoiser, state, variant.sigmas, noise, gamma, first)[0]

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Sequence
 
 from cqtdiff_jax.cores import on_all_cores
+from cqtdiff_jax.diffusion.kriging import kriging
 from cqtdiff_jax.diffusion.variant import VariantLike, run_file
 from cqtdiff_jax.inference.problems import POSERS, GapPoser, Poser
 from cqtdiff_jax.inference.runner import Runner
@@ -42,8 +43,11 @@ class ModelSolver:
         return Geometry(max_gap, context, length)
 
     def takes_box(self, frames: int, sample_rate: int) -> bool:
-        """Hints are made for gaps in time, and reach no further than one window's."""
-        return not self._poser(Missing).variant.hints or frames > self.geometry(sample_rate).max_gap
+        """Kriging and hints are made for gaps in time, and hints reach no further than one window's."""
+        variant = self._poser(Missing).variant
+        if variant.conditioning is kriging:
+            return False
+        return not variant.hints or frames > self.geometry(sample_rate).max_gap
 
     def solve(self, windows: Sequence[Window], progress: Callable[[float], None]) -> list[Signal]:
         results: dict[int, Signal] = {}

@@ -1,6 +1,8 @@
+import jax
 import numpy as np
 import pytest
 
+from cqtdiff_jax import InputError
 from cqtdiff_jax.diffusion import load_variant
 from cqtdiff_jax.inference import runner, traces
 from cqtdiff_jax.models import Model, ModelConfig
@@ -42,3 +44,19 @@ def test_replaced_code_takes_effect_and_leaves_no_trace(monkeypatch, tmp_path):
         monkeypatch.setattr(Model, "denoise", lambda self, x, sigma, hints, level=level: 0 * x + level)
         np.testing.assert_allclose(sample(Model({}, ModelConfig()))[0], level)
     assert not list(tmp_path.glob("traces/*"))
+
+
+@pytest.mark.parametrize("kind", [jax.errors.JaxRuntimeError, ValueError])
+def test_running_out_of_memory_names_the_fix_in_any_call(kind, monkeypatch):
+    """JAX raises the first kind in a program's first call, and the second in later ones."""
+
+    def program(*_):
+        raise kind(message)
+
+    monkeypatch.setattr(runner, "_cached_program", lambda *_: program)
+    message = "RESOURCE_EXHAUSTED: Out of memory allocating 8 bytes."
+    with pytest.raises(InputError, match="smaller --batch-size"):
+        sample(Model({}, ModelConfig()))
+    message = "another fault"
+    with pytest.raises(kind, match=r"^another fault"):
+        sample(Model({}, ModelConfig()))

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from cqtdiff_jax.diffusion.degradations import Degradation
+from cqtdiff_jax.diffusion.degradations import Degradation, TimeMask
 from cqtdiff_jax.inference.problems.poser import Posed, Poser
 from cqtdiff_jax.inference.windows import Degraded, Window
 
@@ -40,7 +40,7 @@ def _at_model_level(degradation: Callable[..., Any]) -> Callable[[Array], Degrad
         def times(x: Array, factor: Array) -> Array:
             return x * factor.reshape(-1, *[1] * (x.ndim - 1))
 
-        return Degradation(
+        return (TimeMask if isinstance(degradation, TimeMask) else Degradation)(
             lambda x: times(degradation(times(x, scale)), 1 / scale),
             project and (lambda x, y: times(project(times(x, scale), times(y, scale)), 1 / scale)),
         )

@@ -17,7 +17,7 @@ from cqtdiff_jax.models.recipe import Hints, Recipe
 
 class Posed(NamedTuple):
     problem: Problem
-    finish: Callable[[Signal], Signal]
+    finish: Callable[[Any], Any]
     """From the sampler's result to the restored window."""
 
 
