@@ -23,6 +23,7 @@ _FOLDS, _LEAST_FRAMES = 6, 12
 _WIDTHS = (65, 17, 5, 1)  # The bins that share a fit, after one real gain for them all.
 _COST_OF_DETAIL, _SHARPNESS = 1.05, 12  # A finer fit must predict this much better to count the same.
 _MOST_LEFT = 0.85  # Of the error that gains alone leave.
+_LEFT_BY_CHANCE = 0.5  # Of the power. Unrelated channels that hold the same notes can come near this.
 _POLISHED_BELOW, _HELD_OUT_SHARE, _MOST_STEPS, _PATIENCE = 0.2, 0.2, 30, 5
 _MOST_PARTNERS = 4
 _MOST_RISE = 4.0  # Of the channel's peak, from its context to its gap.
@@ -89,7 +90,8 @@ def fit_crossfeed(
         return None
     cells = spectra(frames[:, whole.all(1)])
     response, left = _fit(cells, rate)
-    if not left < _MOST_LEFT * min(rival, _left_by_gains(signals * known[[channel, *best]].all(0))):
+    by_gains = _left_by_gains(signals * known[[channel, *best]].all(0))
+    if not left < min(_LEFT_BY_CHANCE, _MOST_LEFT * rival, _MOST_LEFT * by_gains):
         return None
     feed = feed._replace(taps=np.fft.fftshift(np.fft.irfft(response.T, size), -1))
     if left < _POLISHED_BELOW:

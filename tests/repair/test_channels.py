@@ -83,6 +83,14 @@ def test_no_filter_is_fitted_to_what_is_unrelated_or_a_mere_multiple(share):
     assert fit_crossfeed(np.stack([one, share * one + other]), known, 1, ~known[1], [0], RATE) is None
 
 
+def test_a_note_that_unrelated_channels_both_hold_is_no_reason_for_a_filter():
+    notes = np.sin(0.3 * np.arange(12000) + np.array([[0], [np.pi / 2]]))
+    known = np.ones((2, 12000), bool)
+    known[1, 5000:7000] = False
+    audio = notes + np.random.default_rng(0).standard_normal((2, 12000))
+    assert fit_crossfeed(audio, known, 1, ~known[1], [0], RATE) is None
+
+
 def test_a_bass_channel_gets_no_treble(refill):
     bass = 0.2 * np.sin(np.arange(16000) * 2 * np.pi * 50 / RATE)
     full = bass + 0.1 * np.random.default_rng(0).standard_normal(16000)
