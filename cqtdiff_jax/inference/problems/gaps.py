@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from cqtdiff_jax.audio import resample
-from cqtdiff_jax.baselines.autoregressive import STEADY_FLOOR, janssen, lpc
+from cqtdiff_jax.baselines.autoregressive import NOISE_FLOORS, STEADY_FLOOR, janssen, lpc
 from cqtdiff_jax.baselines.noise import missing_noise
 from cqtdiff_jax.baselines.runs import find_runs
 from cqtdiff_jax.cqt.transform import h_post_on_host
@@ -39,7 +39,8 @@ class GapPoser(Poser):
         heard = np.asarray(window.observation.known, bool)
         bridged, gaps = np.where(heard, window.samples, 0.0).astype(np.float64), find_runs(heard)
         if rate != model_rate:  # The edges of an empty gap would ring into the known samples beside it.
-            bridged = lpc(bridged, heard, rate, noise_floor=STEADY_FLOOR)
+            takes_hints = self.recipe.defaults.without_hints is not None
+            bridged = lpc(bridged, heard, rate, noise_floor=STEADY_FLOOR if takes_hints else NOISE_FLOORS[0])
         given = resample(bridged, rate, model_rate)[:length]
         known = np.arange(length) < len(given)
         for start, stop in gaps:
