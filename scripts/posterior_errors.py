@@ -70,7 +70,6 @@ METHODS: dict[str, tuple[Conditioning, Sampler]] = {
     "`consistency` with `repaint`": (consistency, repaint),
     "`dps`": (dps, heun),
     "`pigdm`": (pigdm, heun),
-    "`kriging`": (kriging, heun),
     "`kriging` with `ancestral`, in 8 steps": (kriging, ancestral),
 }
 
