@@ -105,7 +105,10 @@ def test_a_config_file_is_run_once_for_each_version(tiny, tmp_path):
 @pytest.mark.parametrize(
     ("variant", "message"),
     [
-        ("fats", r"did you mean 'fast'.*default, fast, thorough, paper, lean, similarity, or the path"),
+        (
+            "fats",
+            r"did you mean 'fast'.*default, fast, thorough, paper, lean, kriging, similarity, or the path",
+        ),
         (3, "a preset's name, a config file or a dictionary"),
         ({"sampler": "huen"}, r"did you mean 'heun'.*or a function"),
         ({"conditioning": None}, "guidance, consistency, dps, pigdm"),
