@@ -9,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import soundfile
@@ -18,6 +19,7 @@ from cqtdiff_jax.audio import Recording, open_audio, read_audio
 from cqtdiff_jax.cli.main import main
 from cqtdiff_jax.files import batch
 from cqtdiff_jax.files.shards import parse_shard
+from cqtdiff_jax.models import save_model
 
 RATE = 8000
 HOLE = slice(8000, 8400)
@@ -153,15 +155,15 @@ def test_the_same_command_skips_what_is_done(cqtdiff, record, model):
 
 @pytest.mark.parametrize("output", ["out", "out/a.wav"])
 @pytest.mark.parametrize("change", ["seed", "gaps", "input", "output", "model"])
-def test_an_output_is_replaced_only_when_asked(cqtdiff, record, output, change):
+def test_an_output_is_replaced_only_when_asked(cqtdiff, record, tiny, output, change):
     record("a.wav")
-    Path("model").write_text("weights")
+    save_model(tiny, "model")
     command = f"inpaint a.wav -o {output} --gap 1 1.05 --model model"
     cqtdiff(command)
     assert "already done" in cqtdiff(command)[1]
     command += {"seed": " --seed 1", "gaps": " --gap 0.5 0.6"}.get(change, "")
     if change == "model":
-        Path("model").write_text("better weights")
+        save_model(tiny.replace(params=jax.tree.map(np.negative, tiny.params)), "model")
     elif change in ("input", "output"):
         record("a.wav" if change == "input" else "out/a.wav", seconds=1.9)
     before = contents()
