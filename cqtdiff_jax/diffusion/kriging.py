@@ -190,19 +190,25 @@ def _burg(
 def _conjugate_gradients(
     apply: Callable[[Padded], Padded], precondition: Callable[[Padded], Padded], wanted: Padded
 ) -> Padded:
-    """A fixed number of iterations for each row on its own, so that no row's result depends on another's."""
+    """A fixed number of iterations for each row on its own, so that no row's result depends on another's.
 
-    def dot(a: Padded, b: Padded) -> Float[Array, "batch 1"]:
-        return jnp.sum(a * b, 1, keepdims=True)
+    Each direction is made conjugate to all earlier ones. In float32 the usual recurrence, which looks at the
+    last alone, lets rounding decide the result on tonal audio, and the gradient even more.
+    """
 
-    def iterate(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        u, residual, direction, before = state
-        z = precondition(residual)
-        now = dot(residual, z)
-        direction = z + now / (before + _TINY) * direction
+    def dot(a: Array, b: Array) -> Array:
+        return jnp.sum(a * b, -1, keepdims=True)
+
+    def iterate(done: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        u, residual, directions, images = state
+        direction = precondition(residual)
+        direction -= jnp.sum(dot(direction, images) * directions, 0)
         image = apply(direction)
-        step = now / (dot(direction, image) + _TINY)
-        return u + step * direction, residual - step * image, direction, now
+        norm = dot(direction, image) + _TINY
+        step = dot(residual, direction) / norm
+        directions, images = directions.at[done].set(direction), images.at[done].set(image / norm)
+        return u + step * direction, residual - step * image, directions, images
 
     zeros = jnp.zeros_like(wanted)
-    return lax.fori_loop(0, _ITERATIONS, iterate, (zeros, wanted, zeros, 1 + zeros[:, :1]))[0]
+    earlier = jnp.broadcast_to(zeros, (_ITERATIONS, *zeros.shape))
+    return lax.fori_loop(0, _ITERATIONS, iterate, (zeros, wanted, earlier, earlier))[0]

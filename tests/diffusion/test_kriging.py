@@ -55,8 +55,7 @@ def test_each_of_four_gaps_is_filled_as_if_it_were_alone(error):
     for span in spans:
         gap, (_, alone) = slice(*span), fill(clean, without(span))
         assert error(mean[0, gap], clean[gap]) < 0.1
-        # Rounding the input alone moves a draw by up to 2e-3, and one spectrum for all gaps by up to 2.
-        assert error(draws[:, gap], alone[:, gap]) < 1e-2
+        assert error(draws[:, gap], alone[:, gap]) < 1e-3
 
 
 @pytest.mark.parametrize(
