@@ -17,12 +17,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import benchmark_donors
-import benchmark_repair
 import jax
 import jax.numpy as jnp
 import numpy as np
-from check_full_size import reference_input, relative_error, seeded_model
+from benchmarks import benchmark_donors, benchmark_repair
+from quality.check_full_size import reference_input, relative_error, seeded_model
 
 from cqtdiff_jax import cqt, diffusion
 from cqtdiff_jax.audio import read_audio, write_audio

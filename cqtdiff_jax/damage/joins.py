@@ -19,7 +19,7 @@ from cqtdiff_jax.damage.locate import Damage
 from cqtdiff_jax.damage.runs import merge_runs, runs_within
 from cqtdiff_jax.damage.wild import tamed
 
-# The evidence, in nats, that a seam needs. They are set by `scripts/measure_closing.py`.
+# The evidence, in nats, that a seam needs. They are set by `scripts/detection/measure_closing.py`.
 _ALONE = 8.0
 _AMONG_INSERTIONS = 5.0  # Where the other gaps were inserted, and none was plainly lost.
 _AMONG_EQUALS = 1.0  # Where those are also just as long, as one driver's underruns are.

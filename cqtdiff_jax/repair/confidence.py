@@ -18,7 +18,7 @@ DOUBTFUL = 0.75
 """A fill with less confidence is worth hearing. This stands for an expected MOS of 4."""
 
 WEIGHTS = (0.954, 0.43, 0.058, 2.218, -2.299, 0.498)
-"""Of a regression of log(`CEILING` − MOS) on the `features`, from `scripts/fit_confidence.py`."""
+"""Of a regression of log(`CEILING` − MOS) on the `features`, from `scripts/donors/fit_confidence.py`."""
 CEILING = 5.1
 
 _SURE_SECONDS = 0.01  # Shorter fills are not examined. They are all but inaudible, and may be a million.

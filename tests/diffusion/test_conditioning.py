@@ -27,7 +27,7 @@ KNOWN = np.arange(LENGTH) % np.array([[1000], [700]]) < 600
 
 @pytest.fixture(scope="module")
 def posterior_errors():
-    return runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "posterior_errors.py"))["errors"]
+    return runpy.run_path(str(Path(__file__).parents[2] / "scripts/quality/posterior_errors.py"))["errors"]
 
 
 def test_the_exact_denoiser_gives_the_closed_form_posterior(posterior_errors):

@@ -20,7 +20,7 @@ from cqtdiff_jax.damage.runs import Runs, merge_runs
 Clicks = Int[np.ndarray, "_clicks 3"]
 """Rows of start, stop and channel, which is -1 for all. A disc has too many for an object each."""
 
-# The weight of each trait in the two regressions, from scripts/fit_clicks.py.
+# The weight of each trait in the two regressions, from scripts/detection/fit_clicks.py.
 WEIGHTS = {
     "gain": (1.36, 1.31),
     "length": (-1.77, -1.39),

@@ -19,7 +19,7 @@ from cqtdiff_jax.repair.donors.speech import is_speech
 LEAST_FIT = 0.2
 """Unless a donor fits this well, the model's fill stands."""
 
-# A short gap's donors are set against holding its edges: `scripts/measure_donors.py gains` measures the rule.
+# A short gap's donors are set against holding its edges (`scripts/donors/measure_donors.py gains`).
 _REPEAT_FIT, _REPEAT_MISFIT = 0.75, 0.5
 _CROWD, _CROWD_MISFIT = 6, 1.1
 _MOST_DONORS, _MOST_FROM_A_REFERENCE = 12, 4

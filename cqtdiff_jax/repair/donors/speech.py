@@ -13,7 +13,7 @@ _FLOOR = 1e-5  # Of the mean power.
 _TINY = 1e-20
 
 WEIGHTS = (-14.74, 16.35, 9.67, -0.77, 6.42)
-"""Of a logistic regression on the `features`, from `scripts/fit_speech.py`."""
+"""Of a logistic regression on the `features`, from `scripts/donors/fit_speech.py`."""
 
 
 def is_speech(levels: Levels, intact: Steps, start: int, stop: int) -> bool:

@@ -1,6 +1,6 @@
 """The weigher: a tiny network that turns the evidence in one frame and band into the recipe for it.
 
-It sees how well things match and never a waveform. `scripts/train_weigher.py` trains it.
+It sees how well things match and never a waveform. `scripts/donors/train_weigher.py` trains it.
 """
 
 import functools

@@ -1,6 +1,6 @@
 """Train the weigher, which decides how a gap's donors and the model's fill are blended.
 
-    python scripts/train_weigher.py MUSIC CACHE [-o FILE] [--steps N]
+    python scripts/donors/train_weigher.py MUSIC CACHE [-o FILE] [--steps N]
 
 MUSIC is a folder of whole pieces. CACHE keeps the model's fills and the evidence, which take most of the
 time; delete its `examples` after a change to the search or the evidence.
@@ -22,7 +22,7 @@ from cqtdiff_jax.atomic import atomic_path
 from cqtdiff_jax.audio import find_audio
 from cqtdiff_jax.repair.donors.weigher import weigh
 
-ASSET = Path(__file__).parents[1] / "cqtdiff_jax/assets/weigher.safetensors"
+ASSET = Path(__file__).parents[2] / "cqtdiff_jax/assets/weigher.safetensors"
 DONOR_WIDTH, WIDTH = 16, 48
 BATCH, FRAMES = 12, 10
 SDR_WEIGHT, STRUCTURE_WEIGHT = 0.4, 1.0

@@ -1,7 +1,8 @@
 """The bundled model's ablation (docs/model-card.md): learnt constants take the U-Net's place.
 
-python train.py --config scripts/without_network.py --data music/train --workdir runs/constants
-cqtdiff evaluate CLIPS -o ablation --no-search --model runs/constants --variant scripts/without_network.py
+ABLATION=scripts/ablations/without_network.py
+python train.py --config $ABLATION --data music/train --workdir runs/constants
+cqtdiff evaluate CLIPS -o ablation --no-search --model runs/constants --variant $ABLATION
 """
 
 from collections.abc import Sequence

@@ -1,7 +1,7 @@
 """Print the tables of docs/kriging.md.
 
-    python scripts/check_kriging.py piano FOLDER [--keep DIR]    # a model's default against kriging
-    python scripts/check_kriging.py oracle FOLDER                # at 44.1 kHz, with four gaps in a window
+    python scripts/quality/check_kriging.py piano FOLDER [--keep DIR]  # a model's default against kriging
+    python scripts/quality/check_kriging.py oracle FOLDER              # at 44.1 kHz, four gaps a window
 
 Each row's differences from the first are paired by window, with a 95% interval.
 """

@@ -1,6 +1,8 @@
 """Time and peak memory of `cqtdiff inpaint` on long stereo files, made by looping the demo's excerpt.
 
-python scripts/measure_long_files.py [--minutes 6 60] [--dropouts 20] [--detect] [options of cqtdiff inpaint]
+python scripts/benchmarks/measure_long_files.py [--minutes 6 60] [--dropouts 20] [--detect] [OPTION ...]
+
+Other options go to `cqtdiff inpaint`.
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Score `--find clicks` against ffmpeg's adeclick, on a disc's surface noise mixed under clean music.
 
-    python scripts/measure_clicks.py NOISE FILE_OR_FOLDER...
+    python scripts/detection/measure_clicks.py NOISE FILE_OR_FOLDER...
 
 Only the second half of NOISE is used, since fit_clicks.py uses the first. A loud click is a peak of the noise
 above 2 kHz that is over -40 dBFS. It is left if the error within 0.5 ms of it does not fall by 6 dB. The

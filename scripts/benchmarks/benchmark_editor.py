@@ -1,6 +1,6 @@
 """Time `cqtdiff edit` as a user meets it, through Chromium, and measure its memory.
 
-    python scripts/benchmark_editor.py --minutes 5 60
+    python scripts/benchmarks/benchmark_editor.py --minutes 5 60
 
 The recording is 16-bit stereo at 44.1 kHz: the bundled excerpt over and over at changing speeds, with ten
 dropouts of 100 ms. It needs the `dev` extra, Chromium, and a machine that is otherwise idle.

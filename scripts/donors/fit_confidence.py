@@ -1,7 +1,7 @@
 """Fit the confidence of a fill to Zimtohrli's MOS, or check it on other recordings.
 
-    python scripts/fit_confidence.py CACHE --fit MUSIC SPEECH
-    python scripts/fit_confidence.py CACHE --check MUSIC
+    python scripts/donors/fit_confidence.py CACHE --fit MUSIC SPEECH
+    python scripts/donors/fit_confidence.py CACHE --check MUSIC
 
 Each is a folder of whole recordings. CACHE keeps the bundled model's fills and their scores.
 """

@@ -1,6 +1,6 @@
 """Measure detection on undamaged and damaged copies of real music.
 
-    python scripts/measure_detection.py FILE_OR_FOLDER...
+    python scripts/detection/measure_detection.py FILE_OR_FOLDER...
 
 Each recording is mastered in several ways. Whatever is detected in a whole undamaged master is a false
 alarm. Then an excerpt gets a dropout every two seconds, and one counts as found if nine tenths of it are

@@ -1,6 +1,6 @@
 """Train recipes on `piano`'s data for the same CPU time each, to see which learns most for its compute.
 
-    python scripts/train_recipes.py DATA RUNS [NAME ...] [--core-minutes 45]
+    python scripts/ablations/train_recipes.py DATA RUNS [NAME ...] [--core-minutes 45]
 
 Each run is configs/piano.py with one change. A trial measures the CPU time of a step, which sets the run's
 steps and so its learning rate's fall. The same command resumes. Compiling is outside the budget.

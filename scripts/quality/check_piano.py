@@ -1,6 +1,6 @@
 """Print the scores of docs/piano.md: the paper's four gaps in each excerpt, at the model's sample rate.
 
-    python scripts/check_piano.py FOLDER [--pictures OUT]
+    python scripts/quality/check_piano.py FOLDER [--pictures OUT]
 
 The fills are those of `inpaint` without its search for donors.
 """

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
-from benchmark_repair import RATE, inpaint, stereo, timed
+from benchmarks.benchmark_repair import RATE, inpaint, stereo, timed
 
 GAP_SECONDS = (0.1, 0.3, 0.1, 0.3, 1.0)
 

@@ -1,6 +1,6 @@
 """Measure the CPU time and peak memory of reading, searching and rewriting one recording.
 
-python scripts/measure_audio.py FILE
+python scripts/benchmarks/measure_audio.py FILE
 """
 
 import argparse

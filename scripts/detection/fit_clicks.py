@@ -1,6 +1,6 @@
 """Fit the two regressions of cqtdiff_jax/damage/detect/clicks.py, and print their weights.
 
-    python scripts/fit_clicks.py NOISE FILE_OR_FOLDER...
+    python scripts/detection/fit_clicks.py NOISE FILE_OR_FOLDER...
 
 NOISE is a disc's surface noise, of which only the first half is used. The other recordings are music without
 clicks. Keep them apart from those that measure_clicks.py scores.

@@ -1,6 +1,6 @@
 """Check the paper's two networks against the authors' code, on seeded weights. Needs 6 GB and two minutes.
 
-python scripts/check_full_size.py
+python scripts/quality/check_full_size.py
 """
 
 import functools
@@ -20,7 +20,7 @@ from cqtdiff_jax.models.recipes.paper import Paper
 from cqtdiff_jax.models.storage.native import assemble
 from cqtdiff_jax.models.storage.release import convert, infer_config
 
-REFERENCE = Path(__file__).parents[1] / "tests" / "reference"
+REFERENCE = Path(__file__).parents[2] / "tests" / "reference"
 TOLERANCE = 1e-4
 
 

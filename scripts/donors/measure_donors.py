@@ -1,6 +1,6 @@
 """What the search for donors gains on real recordings: docs/donors.md and docs/results.md.
 
-    python scripts/measure_donors.py JOB FOLDER CACHE
+    python scripts/donors/measure_donors.py JOB FOLDER CACHE
 
 FOLDER holds whole recordings. CACHE keeps the bundled model's fills, which take most of the time.
 """

@@ -1,7 +1,9 @@
 """How many `musicnet` windows the training loader delivers for each second of CPU time.
 
-python scripts/benchmark_loader.py                                     # recordings, and a prepared data set
-unshare --map-root-user --net python scripts/benchmark_loader.py --bucket    # the tests' emulator, 50 ms away
+python scripts/benchmarks/benchmark_loader.py    # recordings, and a prepared data set
+unshare --map-root-user --net python scripts/benchmarks/benchmark_loader.py --bucket
+
+With --bucket, the data set is in the tests' emulator, 50 ms away.
 """
 
 import argparse
@@ -71,7 +73,7 @@ def write_noise(folder: Path, suffix: str, rate: int, channels: int, subtype: st
 
 
 def measure_bucket(dataset: Path) -> None:
-    tools = runpy.run_path(str(Path(__file__).parents[1] / "tests/training/storage_emulator.py"))
+    tools = runpy.run_path(str(Path(__file__).parents[2] / "tests/training/storage_emulator.py"))
     emulator = tools["start_in_isolation"]()
     emulator.delay = 0.05
     emulator.objects = {f"data/{p.relative_to(dataset)}": (1, p.read_bytes()) for p in dataset.rglob("*.*")}

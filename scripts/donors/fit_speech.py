@@ -1,6 +1,6 @@
 """Fit the weights by which the search for donors tells speech from music, or check them.
 
-    python scripts/fit_speech.py SPEECH MUSIC [--check]
+    python scripts/donors/fit_speech.py SPEECH MUSIC [--check]
 
 Each is a folder of recordings. Speech is also heard in a room, and under noise.
 """

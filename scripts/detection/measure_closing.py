@@ -1,6 +1,6 @@
 """Measure how often `--close` cuts a real loss, and how often it takes inserted silence out exactly.
 
-    python scripts/measure_closing.py FILE_OR_FOLDER...
+    python scripts/detection/measure_closing.py FILE_OR_FOLDER...
 
 Each trial is up to six seconds of one recording, in 16 bits at 16 or 48 kHz with its peak at 0.2. Every other
 trial has white hiss at -60 dBFS. Gaps are 10 to 120 ms long, and are detected as a user's would be. The

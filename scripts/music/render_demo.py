@@ -1,6 +1,6 @@
 """Render the demo's piece: the first bars of Bach's Prelude in C, BWV 846, with a player's unevenness.
 
-    python scripts/render_demo.py FluidR3_GM.sf2 cqtdiff_jax/assets/prelude.flac
+    python scripts/music/render_demo.py FluidR3_GM.sf2 cqtdiff_jax/assets/prelude.flac
 
 Needs fluidsynth, and the soundfont of Debian's fluid-soundfont-gm.
 """
@@ -11,7 +11,7 @@ from pathlib import Path
 import mido
 import numpy as np
 import soundfile
-from music.rendering import SAMPLE_RATE, render
+from rendering import SAMPLE_RATE, render
 
 from cqtdiff_jax.audio.fades import rise
 

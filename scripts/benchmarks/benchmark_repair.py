@@ -15,15 +15,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
-import discs
 import numpy as np
+from detection import discs
 
 from cqtdiff_jax.audio import read_audio, resample, write_audio
 from cqtdiff_jax.cli.main import main
 from cqtdiff_jax.cores import CORES
 from cqtdiff_jax.inference import solver
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 RATE = 44100
 GAP_STARTS = (2, 4, 6, 8)
 GAP_FLAGS = [word for at in GAP_STARTS for word in ("--gap", str(at), str(at + 0.1))]
