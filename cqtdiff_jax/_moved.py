@@ -85,8 +85,12 @@ MOVED = {
     "training.workdir": ["training.checkpoints", "training.lock"],
 }
 RENAMED = {
+    "damage.lists.tables": {"Table": "GapTable"},
+    "files.batch": {"Options": "BatchOptions"},
+    "files.report": {"Outcome": "FileOutcome"},
     "models.hints": {"Window": "Samples"},
     "models.parametrisation": {"Parametrisation": "Recipe"},
+    "plots": {"Excerpt": "PlotColumn"},
     "repair.fillers": {"CLASSICAL_MAX_GAP_SECONDS": "MAX_GAP_SECONDS"},
 }
 _PREFIX = "cqtdiff_jax."
@@ -94,12 +98,11 @@ _PREFIX = "cqtdiff_jax."
 
 def _forward(old: str, name: str) -> Any:
     """A module's `__getattr__`, so a home is imported only when a name that the module lacks is asked for."""
-    homes = (importlib.import_module(_PREFIX + home) for home in MOVED[old])
-    if not name.startswith("_"):
-        today = RENAMED.get(old, {}).get(name, name)
-        for home in homes:
-            if hasattr(home, today):
-                return getattr(home, today)
+    if today := RENAMED.get(old, {}).get(name):
+        return getattr(sys.modules[_PREFIX + old], today)
+    for home in () if name.startswith("_") else MOVED.get(old, ()):
+        if hasattr(module := importlib.import_module(_PREFIX + home), name):
+            return getattr(module, name)
     raise AttributeError(f"module {_PREFIX + old!r} has no attribute {name!r}")
 
 
@@ -125,7 +128,7 @@ class _Loader(importlib.abc.Loader):
 
 class _Finder(importlib.abc.MetaPathFinder):
     def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        if not fullname.startswith(_PREFIX) or fullname.removeprefix(_PREFIX) not in MOVED:
+        if not fullname.startswith(_PREFIX) or fullname.removeprefix(_PREFIX) not in MOVED | RENAMED:
             return None
         others = (finder for finder in sys.meta_path if not isinstance(finder, _Finder))
         specs = (finder.find_spec(fullname, path, target) for finder in others)

@@ -22,7 +22,7 @@ _FRAME_SECONDS = 0.04
 Audio = Float[np.ndarray, "frames *channels"]
 
 
-class Excerpt(NamedTuple):
+class PlotColumn(NamedTuple):
     """The same part of each version of a recording, by title, and the second at which it starts."""
 
     versions: Mapping[str, Audio]
@@ -41,12 +41,12 @@ def save_spectrograms(
 
     The channels' powers are averaged, NaN is drawn as silence, and the suffix of `path` sets the format.
     """
-    save_excerpts(path, [Excerpt(versions)], sample_rate, gaps)
+    save_excerpts(path, [PlotColumn(versions)], sample_rate, gaps)
 
 
 def save_excerpts(
     path: str | os.PathLike[str],
-    excerpts: Sequence[Excerpt],
+    excerpts: Sequence[PlotColumn],
     sample_rate: int,
     gaps: Iterable[Sequence[Any]] = (),
 ) -> None:

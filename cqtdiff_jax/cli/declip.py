@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from cqtdiff_jax.cli import files, inpaint
 
 if TYPE_CHECKING:
-    from cqtdiff_jax.files.report import Outcome
+    from cqtdiff_jax.files.report import FileOutcome
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> int:
     return files.run_batch(args, Layout(args.inputs, args.output), repairer, None, _describe)
 
 
-def _describe(outcome: "Outcome") -> str:
+def _describe(outcome: "FileOutcome") -> str:
     if not outcome.gaps:
         return "no clipping found (--level names it)"
     count = len(outcome.gaps)

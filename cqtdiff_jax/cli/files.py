@@ -16,7 +16,7 @@ from cqtdiff_jax.errors import InputError
 if TYPE_CHECKING:
     from cqtdiff_jax.audio import Recording
     from cqtdiff_jax.files.outputs import Layout
-    from cqtdiff_jax.files.report import Outcome
+    from cqtdiff_jax.files.report import FileOutcome
     from cqtdiff_jax.repair import Gap, Repairer
 
 
@@ -101,9 +101,9 @@ def run_batch(
     layout: "Layout",
     repairer: "Repairer",
     gaps_for: Callable[[Path], Sequence["Gap"] | None] | None,
-    describe: Callable[["Outcome"], str],
+    describe: Callable[["FileOutcome"], str],
 ) -> int:
-    from cqtdiff_jax.files.batch import Batch, Options
+    from cqtdiff_jax.files.batch import Batch, BatchOptions
     from cqtdiff_jax.files.shards import parse_shard, take_own_cards
 
     if args.shard == "auto":
@@ -112,7 +112,7 @@ def run_batch(
     messages = sys.stderr if layout.to_stdout else sys.stdout
     with contextlib.closing(layout), _terminate_as_interrupt():
         settings = args.seed, args.takes, args.plot, args.report, args.overwrite, parse_shard(args.shard)
-        batch = Batch(layout, repairer, Options(gaps_for, *settings, args.track))
+        batch = Batch(layout, repairer, BatchOptions(gaps_for, *settings, args.track))
         if args.takes > 1 and repairer.method != "diffusion":
             warnings.warn(f"{repairer.method} is not random, so takes differ in long gaps only", stacklevel=1)
         for outcome in batch.run():
@@ -129,12 +129,12 @@ def run_batch(
     return 1 if counts["failed"] else 0
 
 
-def _tracks(outcome: "Outcome") -> str:
+def _tracks(outcome: "FileOutcome") -> str:
     tracks = sorted({gap["track"] for gap in outcome.gaps if "track" in gap})
     return f" (track{'s' * (len(tracks) > 1)} {', '.join(map(str, tracks))})" if tracks else ""
 
 
-def _print(outcome: "Outcome", result: str, messages: TextIO) -> None:
+def _print(outcome: "FileOutcome", result: str, messages: TextIO) -> None:
     if outcome.status == "failed":
         say(f"cqtdiff: error: {outcome.error}", sys.stderr)
         return

@@ -13,7 +13,7 @@ from cqtdiff_jax.errors import InputError
 
 if TYPE_CHECKING:
     from cqtdiff_jax.files.outputs import Layout
-    from cqtdiff_jax.files.report import Outcome
+    from cqtdiff_jax.files.report import FileOutcome
     from cqtdiff_jax.repair import Gap, Repairer
 
 _CLOCK_SLACK_SECONDS = 2  # FAT keeps times to this.
@@ -204,7 +204,7 @@ def _gaps_from(args: argparse.Namespace, files: Sequence[Path]) -> Callable[[Pat
     return gaps_for
 
 
-def _describe(outcome: "Outcome") -> str:
+def _describe(outcome: "FileOutcome") -> str:
     fills = [gap for gap in outcome.gaps if "removed" not in gap]
     cuts = [gap for gap in outcome.gaps if "removed" in gap]
     boxes = sum("low_hz" in gap for gap in fills)

@@ -15,7 +15,7 @@ from typing import Any
 from cqtdiff_jax.atomic import refuse_existing
 from cqtdiff_jax.audio import Recording
 from cqtdiff_jax.damage.locate import MAX_GAPS
-from cqtdiff_jax.editor.history import Gaps, History, Step
+from cqtdiff_jax.editor.history import Gaps, History, UndoStep
 from cqtdiff_jax.editor.worker import Errand
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.files.ledger import stamp
@@ -114,7 +114,7 @@ class Document:
     def begin_repair(self, errand: Errand) -> None:
         """It is one step from now on, however many takes come of it later. Undoing that cancels it."""
         with self.lock:
-            self.history = self.history.begun(Step(self.project.gaps, errand))
+            self.history = self.history.begun(UndoStep(self.project.gaps, errand))
 
     def keep_first(self, takes: Mapping[int, int], errand: Errand) -> None:
         """Within `changing`: each of these gaps keeps its take, unless the user has chosen meanwhile."""
@@ -197,7 +197,7 @@ class Document:
         if len(gaps) > MAX_GAPS:
             raise InputError(f"{len(gaps):,} gaps are over the limit of {MAX_GAPS:,}; split the recording")
         if gaps != self.project.gaps:
-            self.history, self.project.gaps = self.history.begun(Step(self.project.gaps)), gaps
+            self.history, self.project.gaps = self.history.begun(UndoStep(self.project.gaps)), gaps
 
 
 def _toucher(spots: Iterable[Spot]) -> Callable[[int, int, Spot | None], bool]:

@@ -11,7 +11,7 @@ _UNDO_STEPS = 200
 Gaps = dict[int, Choice]
 
 
-class Step(NamedTuple):
+class UndoStep(NamedTuple):
     gaps: Gaps
     """What taking this step brings back. It is replaced, and never changed in place."""
     errand: Errand | None = None
@@ -21,10 +21,10 @@ class Step(NamedTuple):
 class History(NamedTuple):
     """Each method returns another history, so a change that fails leaves this one whole."""
 
-    past: tuple[Step, ...] = ()
-    future: tuple[Step, ...] = ()
+    past: tuple[UndoStep, ...] = ()
+    future: tuple[UndoStep, ...] = ()
 
-    def begun(self, step: Step) -> "History":
+    def begun(self, step: UndoStep) -> "History":
         return History((*self.past[1 - _UNDO_STEPS :], step))
 
     def amended(self, change: Callable[[Gaps], Gaps], since: Errand | None = None) -> "History":
@@ -36,12 +36,12 @@ class History(NamedTuple):
         )
         return History(self.past[:first] + past, future)
 
-    def taken(self, gaps: Gaps, back: bool) -> tuple["History", Step] | None:
+    def taken(self, gaps: Gaps, back: bool) -> tuple["History", UndoStep] | None:
         """Undo or redo from `gaps`. A repair that has ended with no take is passed over."""
         source, target = (self.past, self.future) if back else (self.future, self.past)
         for place in reversed(range(len(source))):
             step = source[place]
             if step.gaps != gaps or (step.errand and step.errand.is_live):
-                left, passed = source[:place], (*target, Step(gaps))
+                left, passed = source[:place], (*target, UndoStep(gaps))
                 return (History(left, passed) if back else History(passed, left)), step
         return None

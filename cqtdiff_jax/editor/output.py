@@ -9,13 +9,13 @@ from cqtdiff_jax.atomic import refuse_existing
 from cqtdiff_jax.audio import Recording, check_output
 from cqtdiff_jax.editor.document import Document
 from cqtdiff_jax.errors import InputError
-from cqtdiff_jax.files.batch import Batch, Options
+from cqtdiff_jax.files.batch import Batch, BatchOptions
 from cqtdiff_jax.files.ledger import stamp
 from cqtdiff_jax.files.outputs import Layout, default_output
 from cqtdiff_jax.files.pipes import PIPE
 from cqtdiff_jax.files.projects.project import Project
 from cqtdiff_jax.files.projects.replay import Make, Replay, digest_of_choices
-from cqtdiff_jax.files.report import Outcome
+from cqtdiff_jax.files.report import FileOutcome
 
 
 def output_path(recording: Recording, given: str | None, protected: list[Path]) -> Path:
@@ -52,13 +52,15 @@ class Output:
         if stamp(self._source) != self._source_stamp:
             raise InputError(f"{self._source} has changed since it was opened; run the command again")
 
-    def save(self, project: Project, make: Make, replace: bool, before_naming: Callable[[], None]) -> Outcome:
+    def save(
+        self, project: Project, make: Make, replace: bool, before_naming: Callable[[], None]
+    ) -> FileOutcome:
         """Write what `project` keeps. If `before_naming` raises, nothing is written."""
         self.check_source()
         kept = project.kept()
         replay = Replay.of(project, kept, make)
         overwrite = replace or self._overwrite or self._is_ours()
-        options = Options(
+        options = BatchOptions(
             replay.gaps_for, overwrite=overwrite, tracks=[replay.track], before_naming=before_naming
         )
         (outcome,) = Batch(Layout([self._source], self.path), replay, options).run()

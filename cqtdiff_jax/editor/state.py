@@ -6,7 +6,7 @@ from cqtdiff_jax.damage.gaps import MAX_GAP_SECONDS
 from cqtdiff_jax.damage.kinds import FINDABLE, MAX_SENSITIVITY
 from cqtdiff_jax.editor.session import Session
 from cqtdiff_jax.editor.spectrogram import LOWEST_HZ, STEPS_A_DB
-from cqtdiff_jax.files.projects.project import Donor
+from cqtdiff_jax.files.projects.project import SpotDonor
 from cqtdiff_jax.repair.confidence import DOUBTFUL
 
 
@@ -84,6 +84,6 @@ def _take(session: Session, gap: int, number: int) -> dict[str, Any]:
     }
 
 
-def _donor(session: Session, donor: Donor) -> dict[str, Any]:
+def _donor(session: Session, donor: SpotDonor) -> dict[str, Any]:
     start, stop = session.document.project.span_of(donor)
     return {"start": start, "stop": stop, "file": donor.file, "fit": donor.fit}

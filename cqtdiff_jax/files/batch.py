@@ -23,7 +23,7 @@ from cqtdiff_jax.files.ledger import Ledger, stamp
 from cqtdiff_jax.files.outputs import Layout
 from cqtdiff_jax.files.pictures import save_before_and_after
 from cqtdiff_jax.files.pipes import piped_problems
-from cqtdiff_jax.files.report import Outcome, describe_gaps, describe_left
+from cqtdiff_jax.files.report import FileOutcome, describe_gaps, describe_left
 from cqtdiff_jax.files.report_formats import Report
 from cqtdiff_jax.files.shards import Shard
 from cqtdiff_jax.progress import Progress
@@ -35,7 +35,7 @@ MAX_TAKES = 100
 
 
 @dataclass(frozen=True)
-class Options:
+class BatchOptions:
     """What `cqtdiff inpaint` asks for, apart from the method."""
 
     gaps_for: Callable[[Path], Sequence[Gap] | None] | None = None
@@ -73,9 +73,9 @@ def write_jobs(jobs: Sequence[Job[Recording]], path: Path) -> Written:
 
 
 class Batch:
-    """One run of `inpaint` or `declip`. A file that fails is an `Outcome`; only a bad setting raises."""
+    """One run of `inpaint` or `declip`. A file that fails is an `FileOutcome`; only a bad setting raises."""
 
-    def __init__(self, layout: Layout, repairer: Repairer, options: Options) -> None:
+    def __init__(self, layout: Layout, repairer: Repairer, options: BatchOptions) -> None:
         check_whole_number("the seed", options.seed, least=0)
         if options.takes not in range(1, MAX_TAKES + 1):
             raise InputError(f"the number of takes must be from 1 to {MAX_TAKES}, not {options.takes}")
@@ -98,7 +98,7 @@ class Batch:
                 if isinstance(value, str | Path) and os.path.exists(value):
                     self._stamps.append(stamp(Path(value)))
 
-    def run(self) -> Iterator[Outcome]:
+    def run(self) -> Iterator[FileOutcome]:
         """Yield what became of each take of each file, as soon as it is known."""
         report = None
         if path := self._report_path():
@@ -112,7 +112,7 @@ class Batch:
         if report is not None and (len(outcomes) != 1 or outcomes[0].status != "failed"):
             report.write(outcomes, self._layout.left_out)
 
-    def _shown(self, outcome: Outcome) -> Outcome:
+    def _shown(self, outcome: FileOutcome) -> FileOutcome:
         shown = self._layout.shown
         return replace(
             outcome,
@@ -130,7 +130,7 @@ class Batch:
             path = output / "report.json" if self._layout.to_folder else _beside(output, ".json")
         return path.with_stem(f"{path.stem}.shard{shard.number}") if shard.hosts > 1 else path
 
-    def _check_and_fill(self) -> Iterator[Outcome]:
+    def _check_and_fill(self) -> Iterator[FileOutcome]:
         files, orders = self._layout.files[self._options.shard.number :: self._options.shard.hosts], []
         with Progress("Checking", len(files), "files", show=len(files) > 1) as progress:
             for path in files:
@@ -145,7 +145,7 @@ class Batch:
         if orders:
             yield from self._fill(orders)
 
-    def _check(self, path: Path) -> Generator[Outcome, None, list[_Order]]:
+    def _check(self, path: Path) -> Generator[FileOutcome, None, list[_Order]]:
         """Yield the takes that are already done, and return the others."""
         identity = _identity(path)
         with open_tracks(path, self._options.tracks) as tracks:
@@ -188,8 +188,8 @@ class Batch:
                 raise
             raise InputError(f"{track_name(recording)}: {error}") from None
 
-    def _fill(self, orders: list[_Order]) -> Iterator[Outcome]:
-        unopened: list[Outcome] = []
+    def _fill(self, orders: list[_Order]) -> Iterator[FileOutcome]:
+        unopened: list[FileOutcome] = []
         begun: deque[tuple[_Order, list[Job[Recording]], contextlib.ExitStack]] = deque()
 
         def jobs() -> Iterator[Job[Recording]]:
@@ -223,7 +223,7 @@ class Batch:
                 files.close()
         yield from unopened
 
-    def _write(self, jobs: list[Job[Recording]], order: _Order) -> Outcome:
+    def _write(self, jobs: list[Job[Recording]], order: _Order) -> FileOutcome:
         tracks = [job.source for job in jobs]
         try:
             _refuse_changed(order)
@@ -278,7 +278,7 @@ class Batch:
                 (f"track {left['track']}: " if "track" in left else "") + left["message"]
             )
 
-    def _plot(self, tracks: list[Recording], outcome: Outcome, recipe: dict[str, Any]) -> None:
+    def _plot(self, tracks: list[Recording], outcome: FileOutcome, recipe: dict[str, Any]) -> None:
         """Of several tracks, the first that was repaired is drawn."""
         output = Path(str(outcome.output))
         picture = _beside(output, ".png")
@@ -297,8 +297,8 @@ class Batch:
 
 def _outcome(
     source: Path, output: Path, take: int, notes: dict[str, Any], done_earlier: bool = False
-) -> Outcome:
-    outcome = Outcome(str(source), "repaired", str(output), take + 1, **notes, done_earlier=done_earlier)
+) -> FileOutcome:
+    outcome = FileOutcome(str(source), "repaired", str(output), take + 1, **notes, done_earlier=done_earlier)
     return replace(
         outcome, status="incomplete" if outcome.left else "skipped" if done_earlier else "repaired"
     )
@@ -331,9 +331,9 @@ def _beside(output: Path, suffix: str) -> Path:
     return output.with_name(output.name + suffix)
 
 
-def _failure(path: Path, error: Exception) -> Outcome:
+def _failure(path: Path, error: Exception) -> FileOutcome:
     """Whatever one file sets off, even a fault of ours or a library's, the other files go on."""
     foreseen = isinstance(error, InputError | OSError)
     cause = (getattr(error, "strerror", None) or error) if foreseen else f"unexpected {error!r}"
     message = " ".join(str(cause).splitlines())
-    return Outcome(str(path), "failed", error=message if str(path) in message else f"{path}: {message}")
+    return FileOutcome(str(path), "failed", error=message if str(path) in message else f"{path}: {message}")

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from cqtdiff_jax.audio.cuts import Cuts
 from cqtdiff_jax.audio.sources import Source
-from cqtdiff_jax.plots import Excerpt, save_excerpts
+from cqtdiff_jax.plots import PlotColumn, save_excerpts
 
 _WHOLE_SECONDS = 12
 _MAX_EXCERPTS = 4
@@ -56,7 +56,7 @@ def save_before_and_after(
             for stage, ending, audio in stages:
                 label = stage + (f", channel {channel}" if channel else "") + ending
                 versions[label], marks[label] = audio[:, channel - 1] if channel else audio, own
-        excerpts.append(Excerpt(versions, start / rate, marks))
+        excerpts.append(PlotColumn(versions, start / rate, marks))
     save_excerpts(path, excerpts, rate)
 
 

@@ -17,7 +17,7 @@ from cqtdiff_jax.repair.tasks import Job, time_of_fallback
 
 
 @dataclass
-class Outcome:
+class FileOutcome:
     """One take of one input.
 
     "incomplete" means that the output still has the damage in `left`. "skipped" means that an earlier run of

@@ -10,7 +10,7 @@ from typing import Any
 from cqtdiff_jax.atomic import RECORDING_SUFFIXES, write_text
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.files.ledger import Ledger
-from cqtdiff_jax.files.report import Outcome
+from cqtdiff_jax.files.report import FileOutcome
 from cqtdiff_jax.tables import Table, escape_html, write_csv
 from cqtdiff_jax.version import RELEASE
 
@@ -52,7 +52,7 @@ class Report:
         except (OSError, ValueError, KeyError, TypeError):
             return False
 
-    def write(self, outcomes: Iterable[Outcome], left_out: Mapping[Path, str]) -> None:
+    def write(self, outcomes: Iterable[FileOutcome], left_out: Mapping[Path, str]) -> None:
         """`left_out` is what the input folders hold besides recordings, with the reasons."""
         files = [asdict(outcome) for outcome in sorted(outcomes, key=lambda o: (o.input, o.take or 0))]
         report = {**_HEADER, "release": RELEASE, "settings": self._settings, "files": files}

@@ -43,7 +43,7 @@ class TimedPiece(NamedTuple):
     """Whether it is silence in place of a packet that could not be decoded."""
 
 
-class Track(NamedTuple):
+class TrackHeader(NamedTuple):
     """What the headers say of a track and its file, as in `Recording`."""
 
     sample_rate: int
@@ -235,11 +235,11 @@ def speakers_of(context: Any) -> Speakers:
     return checked_speakers(channel.name for channel in context.layout.channels)
 
 
-def _describe(container: Any, context: Any) -> Track:
+def _describe(container: Any, context: Any) -> TrackHeader:
     lossless = context.name.startswith("pcm_") or (
         context.codec.lossless and context.name not in ("dca", "dts")
     )
-    return Track(
+    return TrackHeader(
         context.sample_rate,
         context.layout.nb_channels,
         speakers_of(context),

@@ -10,7 +10,7 @@ _LONGEST_OGG_PAGE = 65307
 _TRANSPORT_PACKETS = ((188, 0), (192, 4), (204, 0))  # each size, and the place of the sync byte in it
 
 
-class Box(NamedTuple):
+class Mp4Box(NamedTuple):
     """Of an MP4 or MOV file, with its header."""
 
     name: bytes
@@ -23,7 +23,7 @@ def breaks_off(file: BinaryIO, container: str) -> bool:
     return container in checks and checks[container](file, file.seek(0, os.SEEK_END))
 
 
-def boxes(file: BinaryIO, start: int, stop: int) -> Iterator[Box]:
+def boxes(file: BinaryIO, start: int, stop: int) -> Iterator[Mp4Box]:
     while start + 8 <= stop:
         file.seek(start)
         head = file.read(16)
@@ -31,7 +31,7 @@ def boxes(file: BinaryIO, start: int, stop: int) -> Iterator[Box]:
         size = {0: stop - start, 1: int.from_bytes(head[8:])}.get(size, size)
         if size < 8:
             return
-        yield Box(head[4:8], start, start + size)
+        yield Mp4Box(head[4:8], start, start + size)
         start += size
 
 

@@ -8,7 +8,7 @@ import os
 from pathlib import Path
 from typing import BinaryIO
 
-from cqtdiff_jax.audio.ffmpeg.endings import Box, boxes
+from cqtdiff_jax.audio.ffmpeg.endings import Mp4Box, boxes
 
 _FREE_HEADER = 8
 
@@ -39,12 +39,12 @@ def starts_with_index(path: Path) -> bool:
         return next((name for name in names if name in (b"moov", b"mdat")), None) == b"moov"
 
 
-def _in_movie(file: BinaryIO) -> list[Box]:
+def _in_movie(file: BinaryIO) -> list[Mp4Box]:
     end = file.seek(0, os.SEEK_END)
     movie = next((box for box in boxes(file, 0, end) if box.name == b"moov"), None)
     return list(boxes(file, movie.start + 8, min(movie.stop, end))) if movie else []
 
 
-def _read(file: BinaryIO, box: Box) -> bytes:
+def _read(file: BinaryIO, box: Mp4Box) -> bytes:
     file.seek(box.start)
     return file.read(box.stop - box.start)

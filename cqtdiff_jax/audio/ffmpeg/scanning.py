@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from cqtdiff_jax.audio.ffmpeg.decoder import Decoder, Track
+from cqtdiff_jax.audio.ffmpeg.decoder import Decoder, TrackHeader
 from cqtdiff_jax.audio.ffmpeg.endings import breaks_off
 from cqtdiff_jax.audio.ffmpeg.timeline import (
     Clock,
@@ -42,7 +42,7 @@ class Index(NamedTuple):
     fault: str
     """How the file disagrees with its header, if it does."""
     problems: tuple[str, ...]
-    track: Track
+    track: TrackHeader
 
 
 def scan(path: Path, track: int, to_the_end: bool) -> Index:

@@ -13,7 +13,7 @@ from cqtdiff_jax.damage.lists.cells import (
     parse_time,
 )
 from cqtdiff_jax.damage.lists.headerless import is_time
-from cqtdiff_jax.damage.lists.rows import LineError, Row, Table
+from cqtdiff_jax.damage.lists.rows import GapTable, LineError, Row
 
 _CHANNEL_IN_LABEL = re.compile(r"\(channel (\d+)\)|^channel (\d+)$|\((all) channels\)", re.IGNORECASE)
 _NUMERIC_ROLES = ("start", "end", "duration", "low", "high")
@@ -30,7 +30,7 @@ class Entry(NamedTuple):
     band: tuple[float, float] | None = None
 
 
-def entries_of(table: Table) -> dict[str, list[Entry]]:
+def entries_of(table: GapTable) -> dict[str, list[Entry]]:
     """By the cell in the file column, which is "" where the list has none."""
     marks = decimal_marks(row.cells.get(role, "") for row in table.rows for role in _NUMERIC_ROLES)
     marks = marks or set(table.decimal_mark)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from cqtdiff_jax.damage.lists.cells import Column
-from cqtdiff_jax.damage.lists.rows import DELIMITERS, LineError, Row, Table, is_blank, split
+from cqtdiff_jax.damage.lists.rows import DELIMITERS, GapTable, LineError, Row, is_blank, split
 
 _RX_SETTING = re.compile(r'[\s",;|]*(marker file version|time format|frame rate) *:([^\t",;|]*)', re.I)
 _RX_UNITS = {"time": None, "samples": "samples"}
@@ -23,7 +23,7 @@ def is_rx(line: str) -> bool:
     return bool(_RX_SETTING.match(line))
 
 
-def rx_table(lines: Sequence[str], first: int) -> Table:
+def rx_table(lines: Sequence[str], first: int) -> GapTable:
     """Settings, and then each marker's name, start, end and comment. A point marker has no end."""
     rows, points, unit, delimiter = list[Row](), [], None, ""
     for number, line in enumerate(lines[first:], first + 1):
@@ -41,7 +41,7 @@ def rx_table(lines: Sequence[str], first: int) -> Table:
                 rows.append(Row(number, {"start": start, "end": end, "label": name}))
             else:
                 points.append(number)
-    return Table(rows, {"start": unit, "end": unit}, tuple(points))
+    return GapTable(rows, {"start": unit, "end": unit}, tuple(points))
 
 
 def _rx_unit(line: int, setting: str, value: str, unit: str | None, has_rows: bool) -> str | None:

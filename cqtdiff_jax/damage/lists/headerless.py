@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from cqtdiff_jax.damage.lists.cells import LONGEST_NUMBER, UNIT_PATTERN, CellError, parse_time
 from cqtdiff_jax.damage.lists.exports import check_sonic_extents, sonic_roles
-from cqtdiff_jax.damage.lists.rows import DELIMITERS, NEEDS_HEADER, LineError, Row, Table, is_blank, split
+from cqtdiff_jax.damage.lists.rows import DELIMITERS, NEEDS_HEADER, GapTable, LineError, Row, is_blank, split
 
 _Record = tuple[int, list[str]]
 
@@ -29,7 +29,7 @@ def is_like_a_gap(line: str, words: int = 1) -> bool:
     return any(map(_FRACTIONAL.match, re.findall(r'[^\s;|"]+', line)[:words]))
 
 
-def headerless_table(lines: Sequence[str], first: int) -> Table:
+def headerless_table(lines: Sequence[str], first: int) -> GapTable:
     """`first` is the index of the first line that starts with two times."""
     times = re.match(rf'[\s"]*+{_TIME}"? *+([\t;|])', lines[first])
     commas = re.match(rf'[^ ]*(?: {UNIT_PATTERN})? *+, *+"?[\d.]', lines[first].strip())
@@ -48,7 +48,7 @@ def headerless_table(lines: Sequence[str], first: int) -> Table:
     rows = _rows(records, roles or ("start", "end"))
     if roles:
         check_sonic_extents(rows)
-    return Table(rows, {})
+    return GapTable(rows, {})
 
 
 def name_the_bad_time(number: int, line: str, known_delimiter: str = "") -> None:

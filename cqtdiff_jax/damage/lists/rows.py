@@ -22,7 +22,7 @@ class Row(NamedTuple):
     """By the role of the column: start, end, duration, file, channel, label, low or high."""
 
 
-class Table(NamedTuple):
+class GapTable(NamedTuple):
     rows: list[Row]
     units: dict[str, str | None]
     """The unit that each column's heading gives, by role."""

@@ -17,9 +17,9 @@ from cqtdiff_jax.damage.lists.headerless import (
 from cqtdiff_jax.damage.lists.rows import (
     DELIMITERS,
     NEEDS_HEADER,
+    GapTable,
     LineError,
     Row,
-    Table,
     is_blank,
     is_comment,
     split,
@@ -52,7 +52,7 @@ def decode_text(data: bytes) -> str | None:
     return None if re.search("[\0-\x08]", text) else text.translate(_CLEANED)
 
 
-def parse_table(text: str) -> Table:
+def parse_table(text: str) -> GapTable:
     """A table with a header, or RX's markers; failing those, rows that start with times."""
     lines = _lines(text)
     written = [index for index, line in enumerate(lines) if line.strip(' "' + DELIMITERS)]
@@ -72,7 +72,7 @@ def parse_table(text: str) -> Table:
         if not is_blank(line):
             name_the_bad_time(number, line)
             raise LineError(number, f"found no columns for start and end (or duration); {NEEDS_HEADER}")
-    return Table([], {})
+    return GapTable([], {})
 
 
 def _lines(text: str) -> list[str]:
@@ -116,7 +116,7 @@ def _time_as_start(columns: list[Column | None]) -> list[Column | None]:
     ]
 
 
-def _named_rows(lines: list[str], index: int, delimiter: str, columns: list[Column | None]) -> Table:
+def _named_rows(lines: list[str], index: int, delimiter: str, columns: list[Column | None]) -> GapTable:
     names = split(lines[index], delimiter)
     places: dict[str, int] = {}
     for place, column in enumerate(columns):
@@ -147,7 +147,7 @@ def _named_rows(lines: list[str], index: int, delimiter: str, columns: list[Colu
         exports.check_reaper_unit(rows)
     if has_boxes := "extent end" in map(str.lower, names):
         exports.check_sonic_extents(rows)
-    return Table(rows, units, tuple(points), "." if has_boxes else "")
+    return GapTable(rows, units, tuple(points), "." if has_boxes else "")
 
 
 def _take_units(row: Row, units: dict[str, str | None]) -> bool:

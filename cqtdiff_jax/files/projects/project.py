@@ -80,7 +80,7 @@ class Identity(NamedTuple):
         return Spot(start, stop, channel, label, band)
 
 
-class Donor(NamedTuple):
+class SpotDonor(NamedTuple):
     """Where the stand-in for a spot starts, in a reference or, with no `file`, in the recording itself."""
 
     spot: int
@@ -102,7 +102,7 @@ class Repair:
     sketch: tuple[float, ...] = ()
     """A few sums over the fills, which tell whether making them again gave the same."""
     warnings: tuple[str, ...] = ()
-    donors: tuple[Donor, ...] = ()
+    donors: tuple[SpotDonor, ...] = ()
     confidences: tuple[float | None, ...] = ()
     """How far the fill of each of its spots can be trusted, from 0 to 1. Version 1 has none."""
     samples: str = ""
@@ -127,7 +127,7 @@ class Project:
     saved: dict[str, Any] = field(default_factory=dict)
     """The editor's last output, which it may replace unasked."""
 
-    def span_of(self, donor: Donor) -> tuple[int, int]:
+    def span_of(self, donor: SpotDonor) -> tuple[int, int]:
         start, spot = round(donor.seconds * self.recording.sample_rate), self.spots[donor.spot]
         return start, start + spot.stop - spot.start
 

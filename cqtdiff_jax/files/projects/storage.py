@@ -10,7 +10,7 @@ from typing import Any
 from cqtdiff_jax.atomic import write_text
 from cqtdiff_jax.audio.recording import unreadable
 from cqtdiff_jax.errors import InputError
-from cqtdiff_jax.files.projects.project import Donor, Identity, Project, Repair, from_ranges
+from cqtdiff_jax.files.projects.project import Identity, Project, Repair, SpotDonor, from_ranges
 from cqtdiff_jax.files.projects.version1 import explicit_choices
 
 _FORMAT, _VERSION = "cqtdiff-project", 2
@@ -33,7 +33,7 @@ def write_project(path: Path, project: Project) -> None:
 
 def _row_of(repair: Repair) -> dict[str, Any]:
     row = {each.name: getattr(repair, each.name) for each in dataclasses.fields(repair)}
-    return row | {"donors": [*map(Donor._asdict, repair.donors)]}
+    return row | {"donors": [*map(SpotDonor._asdict, repair.donors)]}
 
 
 def read_project(path: Path) -> Project:
@@ -107,11 +107,11 @@ def _repair(row: dict[str, Any], spots: int) -> Repair:
     return repair
 
 
-def _donor(row: dict[str, Any], spots: int) -> Donor:
+def _donor(row: dict[str, Any], spots: int) -> SpotDonor:
     seconds, fit = float(row["seconds"]), float(row["fit"])
     if not math.isfinite(seconds + fit):
         raise ValueError("a donor's time or fit is not finite")
-    return Donor(_number(row["spot"], spots), seconds, row["file"] and str(row["file"]), fit)
+    return SpotDonor(_number(row["spot"], spots), seconds, row["file"] and str(row["file"]), fit)
 
 
 def _digest(value: Any) -> str:

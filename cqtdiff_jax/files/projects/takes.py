@@ -20,7 +20,7 @@ from cqtdiff_jax.damage.locate import Damage, locate_damage
 from cqtdiff_jax.damage.runs import merge_runs
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.files.projects.patches import patch_of
-from cqtdiff_jax.files.projects.project import NEAR_SECONDS, Donor, Repair, Spot, from_ranges
+from cqtdiff_jax.files.projects.project import NEAR_SECONDS, Repair, Spot, SpotDonor, from_ranges
 from cqtdiff_jax.repair.repairer import Repairer
 from cqtdiff_jax.repair.tasks import Job
 
@@ -135,12 +135,12 @@ class TakeMaker:
         notes["confidences"] = tuple(job.confidence(*self._spots[number][:2]) for number in repair.spots)
         return Made(dataclasses.replace(repair, sketch=_sketch(fills.values()), **notes), fills)
 
-    def _donors(self, repair: Repair, job: Job) -> Iterator[Donor]:
+    def _donors(self, repair: Repair, job: Job) -> Iterator[SpotDonor]:
         for found, number in itertools.product(job.donors, repair.spots):
             if found.start <= (start := self._spots[number].start) < found.stop:
                 later = (start - found.start) / job.source.sample_rate
                 for seconds, file, fit in found.donors:
-                    yield Donor(
+                    yield SpotDonor(
                         number, round(float(seconds + later), 6), _portable(file), round(float(fit), 3)
                     )
 

@@ -15,17 +15,17 @@ from cqtdiff_jax.network.tuned import cpu, gpu, tpu
 from cqtdiff_jax.network.tuned.fusion import after, computed_once
 from cqtdiff_jax.network.tuned.twins import precision_of, twin_of
 
-Step = Callable[[Array, Array, int], Array]
+Convolve = Callable[[Array, Array, int], Array]
 
 
 class Formulation(NamedTuple):
-    convolve: Step
+    convolve: Convolve
     """Of x, the kernel and the dilation. With the kernel flipped, it also gives the gradient of x."""
-    kernel_gradient: Step
+    kernel_gradient: Convolve
     """Of x, the output's gradient and the dilation."""
 
 
-def _transposed(convolve: Step) -> Step:
+def _transposed(convolve: Convolve) -> Convolve:
     def kernel_gradient(x: Inputs, dy: Outputs, dilation: int) -> Kernel:
         like = jnp.zeros_like(x, shape=(5, 3, x.shape[3], dy.shape[3]))
         return jax.linear_transpose(lambda kernel: convolve(x, kernel, dilation), like)(dy)[0]

@@ -15,7 +15,7 @@ from cqtdiff_jax.repair.donors.candidates import Candidates, Cells, signal_of
 from cqtdiff_jax.repair.donors.evidence import Evidence, gather
 from cqtdiff_jax.repair.donors.found import LONG_GAP_SECONDS
 from cqtdiff_jax.repair.donors.image import with_image
-from cqtdiff_jax.repair.donors.weigher import Recipe, trained_weights, weigh
+from cqtdiff_jax.repair.donors.weigher import Mix, trained_weights, weigh
 
 _EDGE_SECONDS = 0.004  # The model's fill joins the known audio without a click, so the edges stay its own.
 _PLAYED_ANEW = (0.4, 0.7)  # Of the context's power, left over by a fit to its other side: from no to yes.
@@ -123,14 +123,14 @@ def _change(
     blocks = range(0, len(candidates.inside), _FRAMES_AT_ONCE)
     parts = [Evidence(*(part[first : first + _FRAMES_AT_ONCE] for part in evidence)) for first in blocks]
     recipes = [weigh(trained_weights(), part, insist) for part in parts]
-    recipe = Recipe(*map(np.concatenate, zip(*recipes, strict=True)))
+    recipe = Mix(*map(np.concatenate, zip(*recipes, strict=True)))
     recipe = recipe._replace(power=recipe.power * unit)
     if not insist:
         recipe = _giving_way(recipe, candidates, evidence.seconds_inside)
     return synthesise(candidates, recipe, fill, wanted)
 
 
-def _giving_way(recipe: Recipe, c: Candidates, seconds_inside: np.ndarray) -> Recipe:
+def _giving_way(recipe: Mix, c: Candidates, seconds_inside: np.ndarray) -> Mix:
     """The recipe, moved towards the model's fill in two places where the weigher is too bold.
 
     Near the edges the model has a held note's phase, which a donor would spoil unless it repeats the waveform
@@ -148,10 +148,10 @@ def _giving_way(recipe: Recipe, c: Candidates, seconds_inside: np.ndarray) -> Re
         * np.interp(seconds_inside, _DEEP_SECONDS, (0, 1)),
     )
     model, coherent = recipe.model + kept * (1 - recipe.model), recipe.coherent * (1 - kept)
-    return Recipe(model, coherent, own * np.exp(change * (1 - kept)), recipe.shares)
+    return Mix(model, coherent, own * np.exp(change * (1 - kept)), recipe.shares)
 
 
-def synthesise(c: Candidates, recipe: Recipe, fill: Channels, wanted: Mask) -> Channels:
+def synthesise(c: Candidates, recipe: Mix, fill: Channels, wanted: Mask) -> Channels:
     """What has to be added to `fill`, so that it follows the recipe."""
     size, fade = frame_size(c.sample_rate), np.zeros(len(wanted))
     for start, stop in runs_of(wanted).tolist():

@@ -17,7 +17,7 @@ _MOST_GAIN = 1.6  # Above 1, so that a fill that is right but a little weak need
 _INSISTENCE, _INSISTENCE_SECONDS = 4.0, 0.08
 
 
-class Recipe(NamedTuple):
+class Mix(NamedTuple):
     """For each frame and band."""
 
     model: Array
@@ -36,7 +36,7 @@ def trained_weights() -> dict[str, np.ndarray]:
     )
 
 
-def weigh(weights: Mapping[str, Array], evidence: Evidence, insist: bool = False, xp: Any = np) -> Recipe:
+def weigh(weights: Mapping[str, Array], evidence: Evidence, insist: bool = False, xp: Any = np) -> Mix:
     """With `insist`, the donors have their way, except at the edges. `xp` is NumPy, or JAX's twin of it."""
 
     def layer(name: str, x: Array) -> Array:
@@ -66,6 +66,6 @@ def weigh(weights: Mapping[str, Array], evidence: Evidence, insist: bool = False
     push = insist * _INSISTENCE * xp.minimum(evidence.seconds_inside / _INSISTENCE_SECONDS, 1) ** 2
     mix = softmax(xp.concatenate([y[..., :1] + push[..., None], y[..., 1:4]], -1))
     level = (mix * xp.concatenate([level, evidence.other_levels], -1)).sum(-1) + xp.tanh(y[..., 4])
-    return Recipe(
+    return Mix(
         _MOST_GAIN * sigmoid(y[..., 5] - push), _MOST_GAIN * sigmoid(y[..., 6]), power_of(level, xp), shares
     )
