@@ -17,8 +17,8 @@ from cqtdiff_jax.audio import Recording, resample
 from cqtdiff_jax.audio.reading import open_quietly
 from cqtdiff_jax.damage.wild import wild_samples
 from cqtdiff_jax.errors import InputError
+from cqtdiff_jax.training.array_records import ShardError
 from cqtdiff_jax.training.layouts import Split, split_files
-from cqtdiff_jax.training.shards import ShardError
 
 _TRIES = 2000
 _SCAN_SAMPLES = 1 << 19

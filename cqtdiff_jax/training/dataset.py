@@ -9,9 +9,9 @@ from ml_collections import ConfigDict
 
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.models.storage.buckets import is_url, locate, reaching
+from cqtdiff_jax.training.array_records import Placement, ShardReader
 from cqtdiff_jax.training.corpus import Corpus, Track, open_corpora
 from cqtdiff_jax.training.layouts import split_files
-from cqtdiff_jax.training.shards import Placement, ShardReader
 
 MANIFEST, SHARDS = "cqtdiff-dataset.json", "shards"
 FORMAT, VERSION = "cqtdiff-dataset", 1

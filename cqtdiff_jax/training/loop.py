@@ -19,6 +19,7 @@ from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.models.storage.buckets import locate, reaching
 from cqtdiff_jax.progress import Progress
 from cqtdiff_jax.training import hosts, reports
+from cqtdiff_jax.training.array_records import ShardError
 from cqtdiff_jax.training.checkpoints import Saver
 from cqtdiff_jax.training.config import check_config, load_config, with_later_fields
 from cqtdiff_jax.training.corpus import Corpus
@@ -28,7 +29,6 @@ from cqtdiff_jax.training.loader import Example, Share, open_batches
 from cqtdiff_jax.training.lock import locked
 from cqtdiff_jax.training.logs import Log, summarise
 from cqtdiff_jax.training.optimizers import Optimizer
-from cqtdiff_jax.training.shards import ShardError
 from cqtdiff_jax.training.shared_cache import share_compilation_cache
 from cqtdiff_jax.training.speed import Meter, example_flops
 from cqtdiff_jax.training.start import (

@@ -23,9 +23,9 @@ from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.files.shards import Shard
 from cqtdiff_jax.models.storage.buckets import is_url
 from cqtdiff_jax.progress import Progress
+from cqtdiff_jax.training.array_records import RECORD_FRAMES, encode_record, placement_in
 from cqtdiff_jax.training.corpus import Track, first_wild_sample, hold_out, split_folder
 from cqtdiff_jax.training.dataset import FORMAT, MANIFEST, SHARDS, VERSION, corpora_of, read_manifest
-from cqtdiff_jax.training.shards import RECORD_FRAMES, encode_record, placement_in
 from cqtdiff_jax.training.sigma_data import rms_of_windows
 
 # A shard takes this much of the source, or less if the corpus would give too few to keep all cores busy.
