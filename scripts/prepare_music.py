@@ -27,7 +27,7 @@ from jaxtyping import Float
 from music import piano, scores
 from music.packages import Credit, Package
 from music.rendering import SAMPLE_RATE, render
-from music.tracks import Track
+from music.tracks import CreditedTrack
 
 from cqtdiff_jax.atomic import atomic_path, write_text
 from cqtdiff_jax.progress import Progress
@@ -38,7 +38,7 @@ SOUNDFONT = "musescore-general-soundfont-lossless"
 LEFT_OUT = re.compile(r"Peer Gynt|data/music/.*(?i:fast)|wind_ambient|3d_printer|silence/|beep|tone|monkeys")
 
 
-class Source(NamedTuple):
+class Files(NamedTuple):
     kind: str
     package: str
     installed: str  # a folder in the binary package
@@ -51,24 +51,24 @@ class Source(NamedTuple):
 _0AD = "usr/share/games/0ad/mods/public"
 _ASTERISK = "usr/share/asterisk/sounds"
 SOURCES = [
-    Source("games", "0ad-data", f"{_0AD}/audio", "binaries/data/mods/public/audio", "music/*.ogg"),
-    Source("games", "unknown-horizons", "usr/share/unknown-horizons", "", "content/audio/music/**/*.ogg"),
-    Source("games", "flare-game", "usr/share/games/flare", "", "**/music/*.ogg"),
-    Source("games", "megaglest-data", "usr/share/games/megaglest", "", "**/music/*.ogg"),
-    Source("games", "hyperrogue-music", "usr/share/hyperrogue", "", "music/*.ogg"),
-    Source("games", "freecol", "usr/share/games/freecol", "data", "**/music/**/*.ogg"),
-    Source("bands", "singularity-music", "usr/share/games/singularity", "", "**/*.ogg"),
-    Source("bands", "fretsonfire-songs-muldjord", "usr/share/games/fretsonfire", "", "**/song.ogg"),
-    Source("bands", "supertuxkart-data", "usr/share/games/supertuxkart", "", "data/music/*.ogg"),
-    Source("samples", "sonic-pi-samples", "usr/share/sonic-pi", "etc", "samples/loop_*.flac"),
-    Source("samples", "sonic-pi-samples", "usr/share/sonic-pi", "etc", "samples/guit_*.flac"),
-    Source("samples", "sonic-pi-samples", "usr/share/sonic-pi", "etc", "samples/perc_bell*.flac"),
-    Source("voice", "0ad-data", f"{_0AD}/audio", "binaries/data/mods/public/audio", "voice/*/civ/*.ogg", 40),
-    Source("voice", "gcin-voice", "usr/share/gcin-voice", "", "**/5.ogg", 100, 6),
-    Source("voice", "asterisk-core-sounds-en-g722", _ASTERISK, "", "*/*.g722", 15, 6),
-    Source("speech", "asterisk-core-sounds-fr-g722", _ASTERISK, "fr-", "*/*.g722", 15, 6),
-    Source("speech", "asterisk-core-sounds-it-g722", _ASTERISK, "it-", "*/*.g722", 15, 6),
-    Source("speech", "asterisk-core-sounds-ru-g722", _ASTERISK, "ru-", "*/*.g722", 15, 6),
+    Files("games", "0ad-data", f"{_0AD}/audio", "binaries/data/mods/public/audio", "music/*.ogg"),
+    Files("games", "unknown-horizons", "usr/share/unknown-horizons", "", "content/audio/music/**/*.ogg"),
+    Files("games", "flare-game", "usr/share/games/flare", "", "**/music/*.ogg"),
+    Files("games", "megaglest-data", "usr/share/games/megaglest", "", "**/music/*.ogg"),
+    Files("games", "hyperrogue-music", "usr/share/hyperrogue", "", "music/*.ogg"),
+    Files("games", "freecol", "usr/share/games/freecol", "data", "**/music/**/*.ogg"),
+    Files("bands", "singularity-music", "usr/share/games/singularity", "", "**/*.ogg"),
+    Files("bands", "fretsonfire-songs-muldjord", "usr/share/games/fretsonfire", "", "**/song.ogg"),
+    Files("bands", "supertuxkart-data", "usr/share/games/supertuxkart", "", "data/music/*.ogg"),
+    Files("samples", "sonic-pi-samples", "usr/share/sonic-pi", "etc", "samples/loop_*.flac"),
+    Files("samples", "sonic-pi-samples", "usr/share/sonic-pi", "etc", "samples/guit_*.flac"),
+    Files("samples", "sonic-pi-samples", "usr/share/sonic-pi", "etc", "samples/perc_bell*.flac"),
+    Files("voice", "0ad-data", f"{_0AD}/audio", "binaries/data/mods/public/audio", "voice/*/civ/*.ogg", 40),
+    Files("voice", "gcin-voice", "usr/share/gcin-voice", "", "**/5.ogg", 100, 6),
+    Files("voice", "asterisk-core-sounds-en-g722", _ASTERISK, "", "*/*.g722", 15, 6),
+    Files("speech", "asterisk-core-sounds-fr-g722", _ASTERISK, "fr-", "*/*.g722", 15, 6),
+    Files("speech", "asterisk-core-sounds-it-g722", _ASTERISK, "it-", "*/*.g722", 15, 6),
+    Files("speech", "asterisk-core-sounds-ru-g722", _ASTERISK, "ru-", "*/*.g722", 15, 6),
 ]
 
 
@@ -87,7 +87,7 @@ def decode_joined(paths: list[Path]) -> Float[np.ndarray, " frames"]:
     return np.concatenate([decode(path) for path in paths])
 
 
-def recorded_tracks(source: Source, package: Package) -> Iterator[Track]:
+def recorded_tracks(source: Files, package: Package) -> Iterator[CreditedTrack]:
     folder = package.root / source.installed
     by_credit: dict[Credit, list[Path]] = {}
     for path in sorted(folder.glob(source.pattern)):
@@ -103,10 +103,12 @@ def recorded_tracks(source: Source, package: Package) -> Iterator[Track]:
             title = first.parent.name if first.stem == "song" else first.stem
             name_of_track = f"{package.name}-{title if source.join == 1 else f'clips-{start:04}'}"
             make = functools.partial(decode_joined, paths[start : start + source.join])
-            yield Track(source.kind, re.sub(r"[^\w-]+", "_", name_of_track), package.name, credit, make)
+            yield CreditedTrack(
+                source.kind, re.sub(r"[^\w-]+", "_", name_of_track), package.name, credit, make
+            )
 
 
-def rendered_tracks(soundfont: Path, pianobooster: Package) -> Iterator[Track]:
+def rendered_tracks(soundfont: Path, pianobooster: Package) -> Iterator[CreditedTrack]:
     def play(name: str, score: Path | tuple[str, ...]) -> Float[np.ndarray, " frames"]:
         rng = np.random.default_rng(zlib.crc32(name.encode()))
         midi = mido.MidiFile(score, clip=True) if isinstance(score, Path) else scores.compose(score, rng)
@@ -118,17 +120,19 @@ def rendered_tracks(soundfont: Path, pianobooster: Package) -> Iterator[Track]:
     credit = Credit("generated score; MuseScore General soundfont by S. Christian Collins and others", "MIT")
     for kind, title, players, count in pieces:
         for name in (f"generated-{title}-{kind}-{number}" for number in range(count)):
-            yield Track(kind, name, SOUNDFONT, credit, functools.partial(play, name, players))
+            yield CreditedTrack(kind, name, SOUNDFONT, credit, functools.partial(play, name, players))
 
     music = "usr/share/games/pianobooster/music"
     pianobooster.unzip(f"{music}/BoosterMusicBooks.zip", ("",))
     for path in sorted((pianobooster.root / music).glob("*/Booster Music/*.mid")):
         credit, name = pianobooster.credit(f"music/{path.name}"), f"pianobooster-{path.stem}"
         if credit.allows_training:
-            yield Track("chamber", name, pianobooster.name, credit, functools.partial(play, name, path))
+            yield CreditedTrack(
+                "chamber", name, pianobooster.name, credit, functools.partial(play, name, path)
+            )
 
 
-def held_out(tracks: list[Track]) -> set[str]:
+def held_out(tracks: list[CreditedTrack]) -> set[str]:
     """The names of a fixed share of each kind's tracks, at least two."""
     names: set[str] = set()
     for kind in {track.kind for track in tracks}:
@@ -137,7 +141,7 @@ def held_out(tracks: list[Track]) -> set[str]:
     return names
 
 
-def mixed_tracks(fetch: Callable[[str], Package]) -> list[Track]:
+def mixed_tracks(fetch: Callable[[str], Package]) -> list[CreditedTrack]:
     """The music and speech of `small`."""
     fetch("0ad-data").unzip(f"{_0AD}/public.zip", ("audio/music/", "audio/voice/"))
     tracks = [track for source in SOURCES for track in recorded_tracks(source, fetch(source.package))]
@@ -151,7 +155,7 @@ def at_full_scale(make: Callable[[], Float[np.ndarray, " frames"]]) -> Float[np.
 
 
 # For each model: its tracks, and their files' rate and sample format.
-COLLECTIONS: dict[str, tuple[Callable[[Callable[[str], Package]], Iterable[Track]], int, str]] = {
+COLLECTIONS: dict[str, tuple[Callable[[Callable[[str], Package]], Iterable[CreditedTrack]], int, str]] = {
     "small": (mixed_tracks, SAMPLE_RATE, "PCM_16"),
     "piano": (piano.piano_tracks, piano.SAMPLE_RATE, "FLOAT"),
 }

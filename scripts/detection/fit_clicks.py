@@ -26,7 +26,7 @@ BUZZES, BUZZ_WEIGHT = 60, 0.1
 RIDGE = 1e-5
 
 
-class Example(NamedTuple):
+class LabelledPulses(NamedTuple):
     pulses: Pulses
     frames: int
     rate: int
@@ -34,7 +34,7 @@ class Example(NamedTuple):
     weights: np.ndarray
 
 
-def example(clean: Audio, damaged: Audio, rate: int, click_weight: float = 1.0) -> Example:
+def example(clean: Audio, damaged: Audio, rate: int, click_weight: float = 1.0) -> LabelledPulses:
     """A pulse is a click if the damage, beyond a straight line, accounts for half of its height."""
     pulses, damage = find_pulses(damaged[:, 0].copy(), rate), (damaged - clean)[:, 0]
     heights = np.array(
@@ -50,10 +50,12 @@ def example(clean: Audio, damaged: Audio, rate: int, click_weight: float = 1.0) 
         harm = NOISY_WEIGHT * np.clip(pulses.heights / LOUD, 0.2, 10)
     else:  # A short recording counts nearly as much as a long one.
         harm = CLEAN_WEIGHT * np.sqrt((pulses.stops - pulses.starts) * min(10 * rate / len(clean), 4))
-    return Example(pulses, len(clean), rate, are_clicks, np.where(are_clicks, click_weight * loudness, harm))
+    return LabelledPulses(
+        pulses, len(clean), rate, are_clicks, np.where(are_clicks, click_weight * loudness, harm)
+    )
 
 
-def examples(music: Audio, noise: Audio, rng: np.random.Generator) -> Iterator[Example]:
+def examples(music: Audio, noise: Audio, rng: np.random.Generator) -> Iterator[LabelledPulses]:
     for rate, seconds in ((RATE, 40), (22050, 20), (11025, 20)):
         clean = discs.quantised(
             music[: seconds * RATE] if rate == RATE else discs.mono(music[: seconds * RATE], rate)
@@ -75,7 +77,7 @@ def examples(music: Audio, noise: Audio, rng: np.random.Generator) -> Iterator[E
         yield example(clean, discs.quantised(damaged), RATE, weight)
 
 
-def buzz(rng: np.random.Generator) -> Example:
+def buzz(rng: np.random.Generator) -> LabelledPulses:
     """A second of a sawtooth, or of a voice's pulses through formants, with vibrato and a little noise."""
     rate = int(rng.choice([RATE, RATE, 22050, 11025]))
     vibrato = rng.uniform(0, 0.04) * np.sin(2 * np.pi * rng.uniform(1, 7) * np.arange(RATE) / RATE)
@@ -99,7 +101,7 @@ def buzz(rng: np.random.Generator) -> Example:
     return made._replace(weights=BUZZ_WEIGHT * made.weights)
 
 
-def regression(traits: list[np.ndarray], data: list[Example]) -> tuple[float, ...]:
+def regression(traits: list[np.ndarray], data: list[LabelledPulses]) -> tuple[float, ...]:
     """Weighted logistic regression by Newton's method. The constant comes last."""
     x = np.pad(np.concatenate(traits), ((0, 0), (0, 1)), constant_values=1)
     y = np.concatenate([each.are_clicks for each in data])
@@ -112,7 +114,7 @@ def regression(traits: list[np.ndarray], data: list[Example]) -> tuple[float, ..
     return tuple(fitted.round(2).tolist())
 
 
-def fit(data: list[Example]) -> tuple[tuple[float, ...], tuple[float, ...]]:
+def fit(data: list[LabelledPulses]) -> tuple[tuple[float, ...], tuple[float, ...]]:
     alone = regression([each.pulses.traits for each in data], data)
     traits = [with_company(p, log_odds(p.traits, alone), frames, rate) for p, frames, rate, *_ in data]
     return alone, regression(traits, data)

@@ -11,14 +11,14 @@ from pathlib import Path
 
 import numpy as np
 from scipy.stats import spearmanr
-from trials.records import Record, records
+from trials.records import ScoredFill, records
 
 from cqtdiff_jax.repair.confidence import CEILING, DOUBTFUL, confidence, features
 
 SHORT_SECONDS = 0.4
 
 
-def table(fills: list[Record]) -> tuple[np.ndarray, np.ndarray]:
+def table(fills: list[ScoredFill]) -> tuple[np.ndarray, np.ndarray]:
     rows = [features(f.filled.T, f.gap.start, f.gap.stop, f.rate, max(f.fits, default=0.0)) for f in fills]
     return np.array(rows), np.array([fill.mos for fill in fills])
 

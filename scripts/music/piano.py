@@ -11,7 +11,7 @@ import soxr
 from jaxtyping import Float
 from music import rendering, scores
 from music.packages import Credit, Package
-from music.tracks import Track
+from music.tracks import CreditedTrack
 
 SAMPLE_RATE = 16000  # Twice the model's, so that a window which is slowed down still fills the band.
 LEVEL = 0.063  # The RMS of each piece, and the model's σ_data.
@@ -38,12 +38,14 @@ SOUNDFONTS = {
 _PLAYERS = (("piano",), ("piano", "piano"), ("bright-piano",), ("piano", "bright-piano"))
 
 
-def piano_tracks(fetch: Callable[[str], Package]) -> Iterator[Track]:
+def piano_tracks(fetch: Callable[[str], Package]) -> Iterator[CreditedTrack]:
     for kind, (package, credit, pieces) in SOUNDFONTS.items():
         soundfont = fetch(package).soundfont()
         for number in range(pieces):
             name, players = f"generated-{kind}-{number}", _PLAYERS[number % len(_PLAYERS)]
-            yield Track(kind, name, package, credit, functools.partial(_play, name, players, soundfont))
+            yield CreditedTrack(
+                kind, name, package, credit, functools.partial(_play, name, players, soundfont)
+            )
 
 
 def _play(name: str, players: tuple[str, ...], soundfont: Path) -> Float[np.ndarray, " frames"]:

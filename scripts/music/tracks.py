@@ -8,7 +8,7 @@ from jaxtyping import Float
 from music.packages import Credit
 
 
-class Track(NamedTuple):
+class CreditedTrack(NamedTuple):
     kind: str
     name: str
     package: str

@@ -15,7 +15,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from four_gaps import Audio, Trial, trials
+from four_gaps import Audio, GappedClips, trials
 from jax import Array
 from scipy import stats
 
@@ -29,11 +29,11 @@ from cqtdiff_jax.repair import Repairer
 
 ORACLE_FRAME = 4096
 
-Fill = Callable[[Trial, int], Audio]
+Fill = Callable[[GappedClips, int], Audio]
 """Of a trial with one clip, and a seed."""
 
 
-def repaired(repairer: Repairer, trial: Trial, seed: int) -> Audio:
+def repaired(repairer: Repairer, trial: GappedClips, seed: int) -> Audio:
     (fill,), blown_up = trial.fills(repairer, seed)
     if blown_up:
         raise InputError("a fill blew up, and LPC's scores must not pass for it")
@@ -54,7 +54,7 @@ def _with_oracle(variant: Variant, trust: float, clean: Array, known: Array, see
     return sample(variant.sampler, conditioned, variant.sigmas, noise, churn=variant.churn, start=start)
 
 
-def with_oracle(preset: str, trust: float, trial: Trial, seed: int) -> Audio:
+def with_oracle(preset: str, trust: float, trial: GappedClips, seed: int) -> Audio:
     """With a `trust` of 0 the denoiser is zero."""
     model, (clip,) = Model({}, ModelConfig()), trial.clips
     level = model.recipe.level(clip, trial.known)
@@ -63,7 +63,7 @@ def with_oracle(preset: str, trust: float, trial: Trial, seed: int) -> Audio:
     return np.where(trial.known, clip, level * np.asarray(fill))
 
 
-def windows(folder: Path, model: Model, each: int, gap_ms: float) -> list[Trial]:
+def windows(folder: Path, model: Model, each: int, gap_ms: float) -> list[GappedClips]:
     """Windows spread evenly over each recording, with one gap in their middle."""
     missing, known = round(gap_ms * model.sample_rate / 1000), np.ones(model.length, bool)
     known[(model.length - missing) // 2 :][:missing] = False
@@ -72,11 +72,11 @@ def windows(folder: Path, model: Model, each: int, gap_ms: float) -> list[Trial]
         audio, rate = read_audio(path)
         mono = resample(audio.reshape(len(audio), -1).mean(1), rate, model.sample_rate).astype(np.float64)
         starts = ((np.arange(each) + 0.25) / each * (len(mono) - model.length)).astype(int)
-        found += [Trial([mono[at:][: model.length]], model.sample_rate, known) for at in starts]
+        found += [GappedClips([mono[at:][: model.length]], model.sample_rate, known) for at in starts]
     return found
 
 
-def print_rows(rows: Mapping[str, Fill], cases: list[Trial], gap_ms: float, keep: Path | None) -> None:
+def print_rows(rows: Mapping[str, Fill], cases: list[GappedClips], gap_ms: float, keep: Path | None) -> None:
     """The rows take turns, so that their CPU times see the same load. The median leaves out the compile."""
     scores: dict[str, list[np.ndarray]] = {name: [] for name in rows}
     seconds: dict[str, list[float]] = {name: [] for name in rows}

@@ -13,7 +13,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from four_gaps import Audio, Trial, trials, with_blow_ups
+from four_gaps import Audio, GappedClips, trials, with_blow_ups
 
 from cqtdiff_jax import InputError, load_model
 from cqtdiff_jax.baselines.noise import missing_noise
@@ -44,7 +44,7 @@ def rows(model: Model) -> dict[str, tuple[Repairer, int]]:
     }
 
 
-def with_noise(trial: Trial, fill: Audio) -> Audio:
+def with_noise(trial: GappedClips, fill: Audio) -> Audio:
     """A classical fill and the noise that it lacks. Its scores show what a fill pays for being a draw."""
     noisy = fill.copy()
     for start, stop in find_runs(trial.known):
@@ -52,13 +52,13 @@ def with_noise(trial: Trial, fill: Audio) -> Audio:
     return noisy
 
 
-def print_scores(trial: Trial, gap_ms: float, name: str, fills: list[Audio]) -> None:
+def print_scores(trial: GappedClips, gap_ms: float, name: str, fills: list[Audio]) -> None:
     print(
         "| {:g} ms | {} | {:.1f} | {:.3f} | {:.2f} |".format(gap_ms, name, *trial.scores(fills)), flush=True
     )
 
 
-def print_scatter(trial: Trial, gap_ms: float, name: str, takes: Sequence[list[Audio]]) -> None:
+def print_scatter(trial: GappedClips, gap_ms: float, name: str, takes: Sequence[list[Audio]]) -> None:
     sdr = [trial.sdr(fills) for fills in takes]
     cell = f"{np.mean(sdr):.2f} ± {np.std(sdr, ddof=1):.2f}"
     print(f"| {gap_ms:g} ms | {name}, over {len(takes)} seeds | {cell} | | |", flush=True)

@@ -17,7 +17,7 @@ from cqtdiff_jax.repair import Repairer
 Audio = Float[np.ndarray, " frames"]
 
 
-class Trial(NamedTuple):
+class GappedClips(NamedTuple):
     """Undamaged excerpts, and the gaps that each of them gets."""
 
     clips: list[Audio]
@@ -46,16 +46,16 @@ class Trial(NamedTuple):
         return np.array([self.sdr(fills), *np.mean([(lsd(*p), mos(*p, self.rate)) for p in pairs], 0)])
 
 
-def trials(folder: Path, excerpts: int, rate: int) -> Callable[[float], Trial]:
+def trials(folder: Path, excerpts: int, rate: int) -> Callable[[float], GappedClips]:
     """The trial for each length of gap in milliseconds. All have the same excerpts of 4.17 s."""
     chosen = choose_excerpts(folder, excerpts, seed=0)
     clips = [resample(excerpt.reference(), SAMPLE_RATE, rate) for excerpt in chosen]
 
-    def trial(gap_ms: float) -> Trial:
+    def trial(gap_ms: float) -> GappedClips:
         known = np.ones(len(clips[0]), bool)
         for start, _ in gap_spans(gap_ms):
             known[round(start * rate / SAMPLE_RATE) :][: round(gap_ms * rate / 1000)] = False
-        return Trial(clips, rate, known)
+        return GappedClips(clips, rate, known)
 
     return trial
 

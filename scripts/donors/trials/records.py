@@ -13,7 +13,7 @@ from cqtdiff_jax.atomic import atomic_path
 _REACH_SECONDS = 0.75
 
 
-class Record(NamedTuple):
+class ScoredFill(NamedTuple):
     filled: np.ndarray
     """[channels, frames]: the fill with its surroundings."""
     gap: slice
@@ -22,7 +22,7 @@ class Record(NamedTuple):
     mos: float
 
 
-def records(folder: Path, cache: Path, count: int, seconds: tuple[float, float]) -> Iterator[Record]:
+def records(folder: Path, cache: Path, count: int, seconds: tuple[float, float]) -> Iterator[ScoredFill]:
     """Of the default repair. Delete `records` in the cache after a change to the search or the blend."""
     solver = Remembering(cache)
     (cache / "records").mkdir(exist_ok=True)
@@ -37,7 +37,7 @@ def records(folder: Path, cache: Path, count: int, seconds: tuple[float, float])
                     result[first : stop + reach].T.astype(np.float32),
                     slice(start - first, stop - first),
                 )
-                made.append(Record(filled, gap, trial.rate, fits.get(start, []), mos))
+                made.append(ScoredFill(filled, gap, trial.rate, fits.get(start, []), mos))
             with atomic_path(path) as partial:
                 partial.write_bytes(pickle.dumps(made))
         yield from pickle.loads(path.read_bytes())
