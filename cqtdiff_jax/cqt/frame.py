@@ -39,7 +39,7 @@ class Frame:
 def design_frame(
     sample_rate: int, length: int, octaves: int = 8, bins_per_octave: int = 64, kaiser_beta: float = 1.0
 ) -> Frame:
-    """The frame for signals of `length` samples, with `octaves` octaves down from Nyquist."""
+    """The frame for signals of `length` samples, with `octaves` octaves down from Nyquist (eq. 12)."""
     if sample_rate <= 0 or octaves < 1 or bins_per_octave < 2:
         raise InputError(
             "a CQT needs a positive sample rate, an octave or more, and 2 bins an octave or more"

@@ -13,7 +13,7 @@ from cqtdiff_jax.errors import InputError
 
 
 def forward(frame: Frame, x: Float[Array, "*batch length"]) -> list[Complex[Array, "*batch bins _frames"]]:
-    """The octaves of `x`, low to high (eq. 1 of docs/paper.md)."""
+    """The octaves of `x`, low to high: the CQT in the paper's eq. 11."""
     spectrum = rfft(_checked(frame, x))
     octaves = []
     for position, window in frame.analysis:
@@ -28,7 +28,7 @@ def forward(frame: Frame, x: Float[Array, "*batch length"]) -> list[Complex[Arra
 def inverse(
     frame: Frame, octaves: Sequence[Complex[Array, "*batch bins _frames"]]
 ) -> Float[Array, "*batch length"]:
-    """The signal that these octaves stand for (eq. 2): `inverse(forward(x))` is `h_post(x)`."""
+    """The signal that these octaves stand for (ICQT in eq. 11): `inverse(forward(x))` is `h_post(x)`."""
     expected, given = [window.shape for _, window in frame.analysis], [c.shape[-2:] for c in octaves]
     if given != expected:
         raise InputError(f"this frame's octaves have the shapes {expected}, low to high; got {given}")
@@ -42,7 +42,7 @@ def inverse(
 
 
 def h_post(frame: Frame, x: Float[Array, "*batch length"]) -> Float[Array, "*batch length"]:
-    """Eq. 3: remove what the transform cannot hold, the bass under its bands and a sliver at Nyquist."""
+    """Remove what the transform cannot hold, the bass under its bands and a sliver at Nyquist (eq. 13)."""
     return irfft(rfft(_checked(frame, x)) * frame.response, frame.length)
 
 

@@ -1,6 +1,6 @@
 """Conditioning on an observation y = A(x). Each method wraps a denoiser, and is a denoiser again.
 
-Equations are numbered as in docs/paper.md.
+Equations have the numbers that Moliner and Välimäki give them (docs/paper.md).
 """
 
 from collections.abc import Callable
@@ -22,7 +22,7 @@ Conditioning = Callable[[Denoiser, Degradation, Array, ArrayLike], Denoiser]
 
 
 def guidance(denoiser: Denoiser, degradation: Degradation, y: Array, xi: ArrayLike = 0.25) -> Denoiser:
-    """The paper's: a step of RMS σξ down the mismatch's gradient (eq. 10), then consistency (eq. 11)."""
+    """The paper's: a step of RMS σξ down the mismatch's gradient (eq. 6, 7 and 8), then eq. 9."""
 
     def guided(x: Signals, sigma: Sigmas) -> Signals:
         g, denoised = _mismatch_gradient(denoiser, degradation, y, x, sigma)
@@ -33,7 +33,7 @@ def guidance(denoiser: Denoiser, degradation: Degradation, y: Array, xi: ArrayLi
 
 
 def consistency(denoiser: Denoiser, degradation: Degradation, y: Array, xi: ArrayLike = 0.0) -> Denoiser:
-    """Data consistency (eq. 11) alone: `guidance` at ξ = 0, without the cost of a gradient. Ignores ξ."""
+    """Data consistency (eq. 9) alone: `guidance` at ξ = 0, without the cost of a gradient. Ignores ξ."""
     _need_projection(degradation, "consistency")
     return lambda x, sigma: _project(degradation, denoiser(x, sigma), y)
 

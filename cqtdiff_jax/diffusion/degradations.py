@@ -1,6 +1,6 @@
 """Degradations: what turned the clean signal x into the observation y = A(x).
 
-Equations are numbered as in docs/paper.md.
+Equations have the numbers that Moliner and Välimäki give them (docs/paper.md).
 """
 
 from collections.abc import Callable
@@ -45,7 +45,7 @@ def linear_projection(apply: Callable[[Signals], Signals]) -> Degradation:
 
 
 def time_mask(known: Shaped[Array, "*batch length"], fade: int = FADE) -> Degradation:
-    """Gaps (eq. 9): `known` is 1 on the samples left. The projection (eq. 11) fades over `fade` of those."""
+    """Gaps (eq. 5): `known` is 1 on the samples left. The projection (eq. 9) fades over `fade` of those."""
     m = jnp.asarray(known, jnp.float32)
     smooth = smooth_mask(m, fade)
 
@@ -56,7 +56,7 @@ def time_mask(known: Shaped[Array, "*batch length"], fade: int = FADE) -> Degrad
 
 
 def smooth_mask(known: Float[Array, "*batch length"], fade: int) -> Float[Array, "*batch length"]:
-    """Eq. 12, m̃: the mask, with a raised cosine over the `fade` known samples beside each gap."""
+    """The mask for eq. 9, with a raised cosine over the `fade` known samples beside each gap."""
     if fade == 0:
         return known
     since_gap, until_gap = distance_to_gap(known, fade, -1), distance_to_gap(known, fade, 1)

@@ -1,6 +1,6 @@
 """Samplers. Each is one step, `(denoiser, x, step) -> (next x, x̂)`, and `sample` scans it over a schedule.
 
-Equations are numbered as in docs/paper.md.
+Equations have the numbers that Moliner and Välimäki give them (docs/paper.md).
 """
 
 import functools
@@ -67,7 +67,7 @@ def ancestral(denoiser: Denoiser, x: Signals, step: Step) -> tuple[Signals, Sign
 
 
 def heun(denoiser: Denoiser, x: Signals, step: Step) -> tuple[Signals, Signals]:
-    """Second order, two evaluations a step but the last: the paper's (eq. 14; EDM's algorithm 2)."""
+    """The paper's solver of eq. 1 and 2, with two evaluations a step but the last (EDM's algorithm 2)."""
     h = step.sigma_next - step.sigma
 
     # The two slopes come from a scan, so the denoiser is compiled once. At σ = 0 the first is used twice.
@@ -129,7 +129,7 @@ def gaussian_noise(seeds: ArrayLike, length: int) -> Noise:
 
 
 def churn_factor(churn: ArrayLike, steps: ArrayLike) -> Scalar:
-    """γ of eq. 13: the share by which each step first raises σ."""
+    """γ of Algorithm 1: the share by which each step first raises σ."""
     return jnp.minimum(churn / (steps + 1), 2**0.5 - 1)
 
 
@@ -180,7 +180,7 @@ def advance(
 ) -> tuple[State, State]:
     """Take the steps of part of a schedule, which begins at step `first`. Steps from σ = 0 are padding.
 
-    Each adds the churn's noise (eq. 13), and then calls the sampler. A denoiser that has a parameter
+    Each adds the churn's noise (Algorithm 1), and then calls the sampler. A denoiser that has a parameter
     `noise=None` gets a draw of its own for each step.
     """
 

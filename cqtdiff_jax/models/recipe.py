@@ -117,7 +117,7 @@ class Recipe(abc.ABC):
         c_noise: Sigmas,
         **extra: Array,
     ) -> Signals:
-        """Eq. 4: F = ICQT ∘ F′ ∘ CQT. Several signals become the network's channels, two for each."""
+        """Eq. 11: F = ICQT ∘ F′ ∘ CQT. Several signals become the network's channels, two for each."""
         frame, signals = self.config.frame, x if isinstance(x, Sequence) else [x]
         by_octave = zip(*(cqt.forward(frame, signal) for signal in signals), strict=True)
         octaves = [jnp.stack([part for c in cs for part in (c.real, c.imag)], -1) for cs in by_octave]
@@ -125,7 +125,7 @@ class Recipe(abc.ABC):
         return cqt.inverse(frame, [lax.complex(y[..., 0], y[..., 1]) for y in results])
 
     def h_post(self, x: Windows) -> Windows:
-        """Eq. 3: x without what the CQT cannot hold, which the network can neither see nor give."""
+        """Eq. 13: x without what the CQT cannot hold, which the network can neither see nor give."""
         return (cqt.h_post if isinstance(x, Array) else h_post_on_host)(self.config.frame, x)
 
     def levels(self) -> list[tuple[int, int]]:

@@ -13,7 +13,7 @@ _FRAMES_AT_ONCE = 512
 
 
 def lsd(reference: ArrayLike, restored: ArrayLike) -> float:
-    """Log-spectral distance: 0 for equal signals, and lower is better.
+    """Log-spectral distance (the paper's eq. 14): 0 for equal signals, and lower is better.
 
     The mean over frames and channels of the RMS over bins of log₁₀|X|² − log₁₀|X̂|². Frames are centred,
     under a Hann window of 2048 samples with a hop of 512, and 1e-10 is added to the power.

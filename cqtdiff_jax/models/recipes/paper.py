@@ -1,6 +1,6 @@
 """The paper's recipe: EDM's preconditioning and loss around a network between a CQT and its inverse.
 
-Equations are numbered as in docs/paper.md.
+Equations have the numbers that Moliner and Välimäki give them (docs/paper.md).
 """
 
 import functools
@@ -18,14 +18,14 @@ class Paper(Recipe):
     """An unconditional prior. It learns nothing about damage: conditioning does that work."""
 
     def denoise(self, network: OctaveNetwork, x: Signals, sigma: Sigmas, hints: Hints | None) -> Signals:
-        """Eq. 6: D(x, σ)."""
+        """Eq. 4 and 13: D(x, σ), after H_post."""
         f = functools.partial(self.on_signals, network)
         return self.h_post(edm.denoise(f, x, sigma, self.config.sigma_data))
 
     def loss(
         self, network: OctaveNetwork, batch: Mapping[str, Array], sigma: Sigmas, noise: Signals
     ) -> Sigmas:
-        """Eq. 7, for each example."""
+        """Eq. 3, for each example."""
         f = functools.partial(self.on_signals, network)
         error = edm.training_error(f, batch["audio"], sigma, noise, self.config.sigma_data)
         return jnp.mean(self.h_post(error) ** 2, axis=-1)
