@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from cqtdiff_jax import InputError
 from cqtdiff_jax.audio import resample
 from cqtdiff_jax.cli.main import main
-from cqtdiff_jax.training import prepare, shards
+from cqtdiff_jax.training import array_records, prepare
 from cqtdiff_jax.training.dataset import MANIFEST, open_data
 from cqtdiff_jax.training.loader import Share, open_batches
 from cqtdiff_jax.training.loop import train
@@ -81,7 +81,9 @@ def test_the_manifest_holds_the_split_the_weights_and_the_level(dataset, toy):
     # A quarter of the windows come from b/, and 25 of its 28 seconds are noise with a power of 1/3.
     assert manifest["sigma_data"] == pytest.approx((0.75 * 0.005 + 0.25 * 25 / 28 / 3) ** 0.5, rel=0.15)
     library = ArrayRecordReader(str(dataset / "shards" / manifest["shards"][1][0]))
-    assert np.array_equal(np.frombuffer(library.read(), shards.RECORD)["samples"][0], NOISE[:8192] * 32768)
+    assert np.array_equal(
+        np.frombuffer(library.read(), array_records.RECORD)["samples"][0], NOISE[:8192] * 32768
+    )
 
 
 def test_an_example_does_not_depend_on_the_hosts_or_the_first_step(dataset, toy):
