@@ -1,4 +1,4 @@
-"""The paper's method made small (docs/piano.md). Its data comes from `prepare_music.py --model piano`."""
+"""The paper's method made small (docs/models.md). Its data comes from `prepare_music.py --model piano`."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The bundled model (docs/model-card.md). Its data comes from scripts/prepare_music.py."""
+"""The bundled model (docs/models.md). Its data comes from scripts/prepare_music.py."""
 
 from ml_collections import ConfigDict
 

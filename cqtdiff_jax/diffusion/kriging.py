@@ -1,4 +1,4 @@
-"""Kriging: conditioning on the samples around gaps by a linear solve, with no gradient (docs/kriging.md).
+"""Kriging: conditioning on the samples around gaps by a linear solve, with no gradient (docs/jax.md).
 
 The denoiser's error r = y − D(x, σ) can be seen on the known samples. Taken as a stationary Gaussian process
 near each gap, it tells what the error in the gap is. This is the Gaussian approximation of Boys et al. (arXiv

@@ -70,7 +70,7 @@ class Variant:
         return dataclasses.replace(self, **changes)
 
 
-# The gap SDR and MOS of the paper's settings on `piano`, in 24 evaluations for their 139 (docs/variants.md).
+# The gap SDR and MOS of the paper's settings on `piano`, in 24 evaluations for their 139 (docs/results.md).
 _LEAN = Sampling(sampler="euler", steps=24, sigma_max=0.18, sigma_min=4e-4, rho=4.0, xi=0.55, hints=False)
 
 # The first σ stays the model's own.

@@ -1,4 +1,4 @@
-"""The bundled model's ablation (docs/model-card.md): learnt constants take the U-Net's place.
+"""The bundled model's ablation (docs/results.md): learnt constants take the U-Net's place.
 
 ABLATION=scripts/ablations/without_network.py
 python train.py --config $ABLATION --data music/train --workdir runs/constants

@@ -1,4 +1,4 @@
-"""What the search for donors gains on real recordings: docs/donors.md and docs/results.md.
+"""What the search for donors gains on real recordings: docs/results.md.
 
     python scripts/donors/measure_donors.py JOB FOLDER CACHE
 

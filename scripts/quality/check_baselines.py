@@ -1,4 +1,4 @@
-"""Measure what docs/baselines.md reports. Exits with 1 if a target is missed.
+"""Measure the baselines against published results, and our departures. Exits with 1 on a missed target.
 
 AUDIO holds `published/` (Mokrý and Rajmic's clean signals, and scores.csv with their gaps and SDRs) and
 `clips/` (any mono recordings at 44.1 kHz, at least 4.2 s long).

@@ -1,4 +1,4 @@
-"""Print the tables of docs/kriging.md.
+"""Print kriging's tables in docs/results.md.
 
     python scripts/quality/check_kriging.py piano FOLDER [--keep DIR]  # a model's default against kriging
     python scripts/quality/check_kriging.py oracle FOLDER              # at 44.1 kHz, four gaps a window

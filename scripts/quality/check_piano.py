@@ -1,4 +1,4 @@
-"""Print the scores of docs/piano.md: the paper's four gaps in each excerpt, at the model's sample rate.
+"""Print `piano`'s scores for docs/results.md: the paper's four gaps in each excerpt, at the model's rate.
 
     python scripts/quality/check_piano.py FOLDER [--pictures OUT]
 

@@ -136,7 +136,7 @@ class _LossMask(GapList):
 
 
 def read_gap_list(path: str | os.PathLike[str], packets: Sequence[str | int] | None = None) -> GapList:
-    """Read a list in any format of docs/gaps.md. An error names the line and the cause.
+    """Read a list in any format of docs/detection.md. An error names the line and the cause.
 
     With `packets` it is a loss mask. They are a packet's length and the value of a lost one, as ("20ms", 1).
     """

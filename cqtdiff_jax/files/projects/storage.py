@@ -1,4 +1,17 @@
-"""The project file: JSON, with a version."""
+"""The project file: JSON with `"format": "cqtdiff-project"`, a `version` and the keys below.
+
+Spots and repairs are numbered from 0, by their places in their lists.
+
+- `recording` has the rate, channels, frames and track, and the SHA-256 `digest` of all samples. A lossy file
+  also has a `sketch`, which allows for a decoder's rounding.
+- `spots` has every gap or box that there has been: `start` and `stop` in frames, `channel`, `label`, `band`.
+- `repairs` has every job that has run: its `settings`, `seed` and `take`, the `spots` that it filled, the
+  ranges of spots that were `damaged`, a `sketch` of its result, its `warnings`, `donors` and `confidences`,
+  and whether it was `remade`. `samples` is the SHA-256 that names its `.npy` file, which holds the spots'
+  frames in turn, by channels, in float64.
+- `gaps` has the spots that are gaps now. `keep` is a repair's number, "original", or null if not repaired.
+- `saved` has the size and time of the last output, and a digest of its choices.
+"""
 
 import dataclasses
 import json
