@@ -13,7 +13,7 @@ from importlib.machinery import ModuleSpec
 from types import FunctionType, ModuleType
 from typing import Any
 
-_PARTS = ("accelerators", "audio.fades", "audio.stft", "cqt", "diffusion", "inference", "models", "network")
+_PARTS = ("accelerators", "cqt", "diffusion", "dsp.fades", "dsp.stft", "inference", "models", "network")
 _WATCHED = tuple(f"cqtdiff_jax.{part}" for part in _PARTS)
 # These are noted when a module of ours has imported them, so an earlier change goes unseen.
 _LIBRARIES = {"flax.linen", "jax.lax", "jax.nn", "jax.numpy", "jax.numpy.fft", "jax.random"}

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from cqtdiff_jax.atomic import atomic_path
+from cqtdiff_jax.dsp.stft import frames_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -113,7 +114,6 @@ def _levels_db(
     power = np.zeros((columns, size + 1))
     for channel in channels:
         padded = np.pad(np.nan_to_num(channel, posinf=0, neginf=0), size // 2)
-        frames = np.lib.stride_tricks.sliding_window_view(padded, size)[starts]
-        power += np.abs(np.fft.rfft(frames * window, 2 * size)) ** 2 / len(channels)
+        power += np.abs(np.fft.rfft(frames_of(padded, size)[starts] * window, 2 * size)) ** 2 / len(channels)
     first_bins = np.rint(hertz[:-1] * 2 * size / sample_rate).astype(int)
     return 10 * np.log10(np.maximum.reduceat(power, first_bins, axis=1).T + 1e-20)

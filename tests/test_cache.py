@@ -9,8 +9,8 @@ import numba
 import pytest
 
 import cqtdiff_jax
-from cqtdiff_jax.baselines.kernels import kernel
 from cqtdiff_jax.cache import read_entry, write_entry
+from cqtdiff_jax.dsp.kernels import kernel
 
 DAMAGE = {
     "empty": lambda data: b"",

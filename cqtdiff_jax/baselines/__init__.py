@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-from cqtdiff_jax.baselines.autoregressive import default_context, janssen, lpc
-from cqtdiff_jax.baselines.runs import Mask, Signal
 from cqtdiff_jax.baselines.spain import aspain, aspain_l, spain_context
+from cqtdiff_jax.dsp.ar_fill import default_context, janssen, lpc
+from cqtdiff_jax.dsp.signals import Mask, Signal
 from cqtdiff_jax.errors import InputError
 
 __all__ = ["BASELINES", "context_samples"]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex64, Float32
 
-from cqtdiff_jax.baselines.kernels import kernel
+from cqtdiff_jax.dsp.kernels import kernel
 
 Columns = Complex64[np.ndarray, "columns bins"]
 # Row `half + d` holds the entries M[k, k + d] of a matrix M with `2·half + 1` diagonals.

@@ -9,12 +9,12 @@ from functools import partial
 
 import numpy as np
 from jaxtyping import Bool, Complex64, Float, Float32
-from numpy.lib.stride_tricks import sliding_window_view
 
-from cqtdiff_jax.audio.stft import hann
 from cqtdiff_jax.baselines.dictionary import Columns, learn_dictionary, multiply
-from cqtdiff_jax.baselines.kernels import kernel
-from cqtdiff_jax.baselines.runs import Mask, Signal, fast_length, find_clusters, zero_filled
+from cqtdiff_jax.dsp.kernels import kernel
+from cqtdiff_jax.dsp.runs import clusters_of
+from cqtdiff_jax.dsp.signals import Mask, Signal, zero_filled
+from cqtdiff_jax.dsp.stft import HANN_OVERLAP, fast_length, frames_of, hann, overlap_add
 
 Batch = Float32[np.ndarray, "batch samples"]
 Spectra = Complex64[np.ndarray, "batch_times_columns bins"]
@@ -55,7 +55,7 @@ def aspain_l(
 
 def training_columns(x: Signal, known: Mask, hop: int) -> Columns:
     """The spectra of those frames of x that hold no unknown sample."""
-    frames, masks = (sliding_window_view(v, _OVERLAP * hop)[::hop] for v in (x, known))
+    frames, masks = (frames_of(v, _OVERLAP * hop, hop) for v in (x, known))
     return np.fft.rfft(frames[masks.all(1)] * _hann(hop), norm="ortho").astype(np.complex64)
 
 
@@ -67,7 +67,7 @@ def _fill_clusters(
     hop = hop_samples(sample_rate)
     window, margin = _OVERLAP * hop, learn * _TRAINING_COLUMNS * hop
     filled = x.copy()
-    for first, last in find_clusters(known, apart=window, span=8 * window):
+    for first, last in clusters_of(~known, apart=window, span=8 * window):
         anchor = (first + last) // 2 + hop // 2  # Frames are centred, and so start, here and a hop apart.
         low = anchor + ((first - window - anchor) // hop + 1) * hop
         high = anchor + (last - 1 - anchor) // hop * hop + window
@@ -86,7 +86,7 @@ def _by_frame(x: Signal, known: Mask, hop: int, growth: float) -> Signal:
     from scipy import fft  # Unlike NumPy's, it transforms several rows at once with SIMD.
 
     window, size = _hann(hop), _OVERLAP * hop
-    frames, masks = (sliding_window_view(v, size)[::hop] for v in (x, known))
+    frames, masks = (frames_of(v, size, hop) for v in (x, known))
     solved = _sparsify(
         frames * window,
         masks,
@@ -94,13 +94,13 @@ def _by_frame(x: Signal, known: Mask, hop: int, growth: float) -> Signal:
         lambda z: fft.irfft(z, norm="ortho")[:, :size],
         growth,
     )
-    return _overlap_add(solved * window / 1.5, hop).ravel()
+    return overlap_add(solved * window / HANN_OVERLAP)
 
 
 def _by_stretch(x: Signal, known: Mask, hop: int, growth: float, training: Columns | None = None) -> Signal:
     from scipy import fft
 
-    window = _hann(hop) / np.float32(np.sqrt(1.5))
+    window = _hann(hop) / np.float32(np.sqrt(HANN_OVERLAP))
     dictionary = None if training is None else learn_dictionary(training)
     hops = len(x) // hop
     wrapped = (np.arange(hops)[:, None] + np.arange(_OVERLAP)) % hops
@@ -111,7 +111,7 @@ def _by_stretch(x: Signal, known: Mask, hop: int, growth: float, training: Colum
 
     def synthesise(z: Spectra) -> Batch:
         z = z if dictionary is None else multiply(dictionary.inverse, z)
-        x = _overlap_add(fft.irfft(z, norm="ortho") * window, hop)
+        x = overlap_add(fft.irfft(z, norm="ortho") * window).reshape(-1, hop)
         x[: _OVERLAP - 1] += x[hops:]
         return x[:hops].reshape(1, -1)
 
@@ -189,13 +189,6 @@ def _keep_largest(
 
 def _hann(hop: int) -> Float32[np.ndarray, " window"]:
     return hann(_OVERLAP * hop).astype(np.float32)
-
-
-def _overlap_add(frames: Batch, hop: int) -> Float32[np.ndarray, "hops hop"]:
-    out = np.zeros((len(frames) + _OVERLAP - 1, hop), np.float32)
-    for i in range(_OVERLAP):
-        out[i : i + len(frames)] += frames[:, i * hop : (i + 1) * hop]
-    return out
 
 
 def _cut(x: np.ndarray, low: int, high: int) -> np.ndarray:

@@ -4,10 +4,9 @@ It alternates between shrinking the STFT and putting back what is known, while t
 """
 
 import numpy as np
-from jaxtyping import Complex
 
-from cqtdiff_jax.audio.stft import hann
-from cqtdiff_jax.baselines.runs import Piece, Signal
+from cqtdiff_jax.dsp.signals import Piece, Signal
+from cqtdiff_jax.dsp.stft import HANN_OVERLAP, Spectra, frames_of, hann, overlap_add, power
 
 _FRAME_SECONDS = 0.093
 _ITERATIONS = 100
@@ -27,21 +26,14 @@ def sparse_declip(clipped: Signal, low: float | Signal, high: float | Signal, sa
 
     hop = 2 ** round(np.log2(_FRAME_SECONDS * sample_rate / 4))
     window = hann(4 * hop).astype(np.float32)
-    dual = window / np.float32(1.5)
+    dual = window / np.float32(HANN_OVERLAP)
     peak, padding = np.abs(clipped).max(), (3 * hop, 3 * hop + -len(clipped) % hop)
 
     def padded(signal: Signal, value: float) -> Piece:
         return np.pad((signal / peak).astype(np.float32), padding, constant_values=value)
 
-    def analyse(x: Signal) -> Complex[np.ndarray, "frames bins"]:
-        return fft.rfft(np.lib.stride_tricks.sliding_window_view(x, 4 * hop)[::hop] * window)
-
-    def synthesise(cells: Complex[np.ndarray, "frames bins"]) -> Signal:
-        quarters = (fft.irfft(cells) * dual).reshape(len(cells), 4, hop)
-        x = np.zeros((len(cells) + 3, hop), np.float32)
-        for quarter in range(4):
-            x[quarter : quarter + len(cells)] += quarters[:, quarter]
-        return x.ravel()
+    def analyse(x: Signal) -> Spectra:
+        return fft.rfft(frames_of(x, 4 * hop, hop) * window)
 
     # What lies beyond the ends is unknown, not silent.
     floor = padded(np.where(clipped <= low, -np.inf, clipped), -np.inf)
@@ -50,8 +42,8 @@ def sparse_declip(clipped: Signal, low: float | Signal, high: float | Signal, sa
     largest = np.abs(analyse(x)).max()
     for threshold in (largest * np.geomspace(_FIRST_THRESHOLD, _LAST_THRESHOLD, _ITERATIONS)).tolist():
         cells = analyse(x + _MOMENTUM * (x - before))
-        power = np.pad(cells.real**2 + cells.imag**2, ((2, 2), (0, 0)))
-        neighbourhood = sum(power[shift : shift + len(cells)] for shift in range(5)) / 5
+        powers = np.pad(power(cells), ((2, 2), (0, 0)))
+        neighbourhood = sum(powers[shift : shift + len(cells)] for shift in range(5)) / 5
         cells *= 1 - threshold**2 / np.maximum(neighbourhood, threshold**2)
-        x, before = synthesise(cells).clip(floor, ceiling), x
+        x, before = overlap_add(fft.irfft(cells) * dual).clip(floor, ceiling), x
     return consistent(x[padding[0] : -padding[1]].astype(np.float64) * peak, clipped, low, high)

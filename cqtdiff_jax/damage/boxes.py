@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from cqtdiff_jax.audio.fades import rise
+from cqtdiff_jax.dsp.fades import rise
 
 _FADE_SECONDS = 0.002
 _NARROWEST_SKIRT_HZ, _WIDEST_SKIRT_HZ = 10.0, 100.0

@@ -10,9 +10,9 @@ from jaxtyping import Bool, Float
 from cqtdiff_jax.audio.sources import Source
 from cqtdiff_jax.damage.locate import Damage, locate_damage
 from cqtdiff_jax.damage.plateaus import BINS, find_plateau
-from cqtdiff_jax.damage.runs import merge_runs, runs_of, runs_within
 from cqtdiff_jax.damage.tops import Signal, find_tops
 from cqtdiff_jax.damage.wraps import Sides, Unwrapped, find_wraps
+from cqtdiff_jax.dsp.runs import merge_runs, runs_of, runs_within
 from cqtdiff_jax.errors import InputError
 
 _SCAN_SAMPLES = 1 << 20

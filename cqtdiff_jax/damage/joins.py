@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cqtdiff_jax.audio.sources import Source, holes_of
-from cqtdiff_jax.damage.detect import prediction
 from cqtdiff_jax.damage.detect.edges import is_abrupt
 from cqtdiff_jax.damage.detect.prediction import ORDER, Signal, errors, power
 from cqtdiff_jax.damage.detect.seams import LONGEST_SIDE, seam_evidence
 from cqtdiff_jax.damage.locate import Damage
-from cqtdiff_jax.damage.runs import merge_runs, runs_within
 from cqtdiff_jax.damage.wild import tamed
+from cqtdiff_jax.dsp.ar_fit import least_squares
+from cqtdiff_jax.dsp.runs import merge_runs, runs_within
 
 # The evidence, in nats, that a seam needs. They are set by `scripts/detection/measure_closing.py`.
 _ALONE = 8.0
@@ -135,7 +135,7 @@ def _trim_costs(x: Signal, start: int, stop: int, trims: list[tuple[int, int]]) 
     """How unlikely the audio is, in nats, if it keeps so many samples at the gap's start and at its end."""
     before, after = x[:start][-_TRIM_SIDE:], x[stop:][:_TRIM_SIDE]
     around = np.r_[before, 0, after]
-    a = prediction.fit(around, np.arange(len(around)) != len(before))
+    a = least_squares(around, ORDER, np.arange(len(around)) != len(before))
     variance = (power(errors(before, a)) + power(errors(after, a))) / 2
     # A sample that is kept must have met the gap's value by chance, to within the resolution.
     step = np.diff(np.unique(around)).min(initial=np.inf)

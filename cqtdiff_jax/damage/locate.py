@@ -16,8 +16,8 @@ from cqtdiff_jax.damage.detect.clicks import Clicks
 from cqtdiff_jax.damage.detect.dropouts import detect_damage
 from cqtdiff_jax.damage.gaps import MAX_GAP_SECONDS, Gap
 from cqtdiff_jax.damage.kinds import CLICK, FINDABLE, HOLE, KINDS, SENSITIVITY, Find, parse_find
-from cqtdiff_jax.damage.runs import Runs, merge_runs, runs_within
 from cqtdiff_jax.damage.wild import wild_samples
+from cqtdiff_jax.dsp.runs import Runs, merge_runs, runs_within
 from cqtdiff_jax.errors import InputError
 
 MAX_CHANNELS = 64

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from cqtdiff_jax.audio.sources import ArraySource, Source
 from cqtdiff_jax.damage.clipping import locate_clipping
 from cqtdiff_jax.damage.gaps import MAX_GAP_SECONDS, Gap
-from cqtdiff_jax.damage.runs import runs_of
+from cqtdiff_jax.dsp.runs import runs_of
 from cqtdiff_jax.errors import InputError
 
 HOLE, DEAD_CHANNEL, CLIPPING = "hole", "dead channel", "clipping"

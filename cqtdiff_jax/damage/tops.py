@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from cqtdiff_jax.damage.runs import Runs, runs_of
+from cqtdiff_jax.dsp.runs import Runs, runs_of
 
 Signal = Float[np.ndarray, " frames"]
 

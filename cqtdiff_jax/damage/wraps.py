@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from cqtdiff_jax.audio.recording import block_ranges
 from cqtdiff_jax.audio.sources import Source
-from cqtdiff_jax.damage.runs import Runs, runs_within
+from cqtdiff_jax.dsp.runs import Runs, runs_within
 
 _SPAN = 2.0  # From one end of full scale to the other.
 _AROUND = np.arange(-3, 4)  # The steps by which a jump is judged.

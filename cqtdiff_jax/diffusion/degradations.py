@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Complex, Float, Shaped
+from jaxtyping import Float, Shaped
 
 from cqtdiff_jax.cqt.fft import irfft, rfft
 from cqtdiff_jax.diffusion.edm import Signals
+from cqtdiff_jax.diffusion.stft import frame_count, istft, stft
 from cqtdiff_jax.errors import InputError
 
 FADE = 100
 """The samples beside a gap over which data consistency fades out."""
 
 STFT_SIZE, STFT_HOP = 1024, 256
-_OVERLAP = STFT_SIZE // STFT_HOP
 
 
 class Degradation(NamedTuple):
@@ -84,7 +84,7 @@ def time_frequency_mask(known: Shaped[Array, "*batch frames bins"]) -> Degradati
     m = jnp.asarray(known, jnp.float32)
 
     def apply(x: Signals) -> Signals:
-        cells = stft(x)
+        cells = stft(x, STFT_SIZE, STFT_HOP)
         return istft(_fitting(m, cells.shape, "a time-frequency mask", axes=2) * cells, x.shape[-1])
 
     return linear_projection(apply)
@@ -94,7 +94,7 @@ def stft_grid(
     length: int, sample_rate: float
 ) -> tuple[Float[np.ndarray, "frames 1"], Float[np.ndarray, " bins"]]:
     """The seconds and the Hz of the cells of a time-frequency mask (Hann 1024, hop 256)."""
-    centres = (np.arange(_frame_count(length)) + 1) * STFT_HOP - STFT_SIZE // 2
+    centres = (np.arange(frame_count(length, STFT_SIZE, STFT_HOP)) + 1) * STFT_HOP - STFT_SIZE // 2
     return centres[:, None] / sample_rate, np.fft.rfftfreq(STFT_SIZE, 1 / sample_rate)
 
 
@@ -125,26 +125,3 @@ def _fitting(mask: Array, shape: tuple[int, ...], what: str, axes: int = 1) -> A
             f"{what} must have shape {list(shape)} or {list(shape[-axes:])}; got {list(mask.shape)}"
         )
     return mask
-
-
-def _frame_count(length: int, hop: int = STFT_HOP) -> int:
-    return -(-length // hop) + _OVERLAP - 1
-
-
-def _hann(size: int) -> Float[np.ndarray, " size"]:
-    return np.hanning(size + 1)[:-1].astype(np.float32)
-
-
-def stft(x: Signals, size: int = STFT_SIZE) -> Complex[Array, "batch frames bins"]:
-    """Hann frames that overlap by three quarters."""
-    hop = size // _OVERLAP
-    frames = _frame_count(x.shape[-1], hop)
-    hops = jnp.pad(x, ((0, 0), (size - hop, frames * hop - x.shape[-1]))).reshape(len(x), -1, hop)
-    return rfft(jnp.concatenate([hops[:, i : i + frames] for i in range(_OVERLAP)], -1) * _hann(size))
-
-
-def istft(cells: Complex[Array, "batch frames bins"], length: int) -> Signals:
-    batch, frames, size = *cells.shape[:2], 2 * (cells.shape[2] - 1)
-    parts = (irfft(cells, size) * _hann(size) / 1.5).reshape(batch, frames, _OVERLAP, -1)
-    hops = jnp.stack([parts[:, _OVERLAP - 1 - i : frames - i, i] for i in range(_OVERLAP)]).sum(0)
-    return hops.reshape(batch, -1)[:, :length]

@@ -15,11 +15,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
-from cqtdiff_jax.baselines.runs import fast_length
 from cqtdiff_jax.cqt.fft import irfft, rfft
 from cqtdiff_jax.diffusion.checks import same_shape
 from cqtdiff_jax.diffusion.degradations import Degradation, TimeMask, distance_to_gap
 from cqtdiff_jax.diffusion.edm import Denoiser, Sigmas, Signals
+from cqtdiff_jax.dsp.stft import fast_length
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.sharding import varying_together
 

@@ -4,14 +4,13 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from cqtdiff_jax.cqt.fft import rfft
 from cqtdiff_jax.diffusion.degradations import STFT_SIZE, Degradation
 from cqtdiff_jax.diffusion.edm import Denoiser, Sigmas, Signals
+from cqtdiff_jax.diffusion.stft import stft
 from cqtdiff_jax.errors import InputError
 
 DONOR_SHARE = 0.3
@@ -58,8 +57,5 @@ def _norms(residual: Float[Array, "batch ..."]) -> Array:
 
 def _magnitudes(x: Signals) -> Float[Array, "batch frames bins"]:
     """Of Hann frames that overlap by half. No phase counts, since a donor's is seldom the gap's."""
-    hop = STFT_SIZE // 2
-    hops = jnp.pad(x, ((0, 0), (hop, hop + -x.shape[-1] % hop))).reshape(len(x), -1, hop)
-    window = np.hanning(STFT_SIZE + 1)[:-1].astype(np.float32)
-    cells = rfft(jnp.concatenate([hops[:, :-1], hops[:, 1:]], -1) * window)
+    cells = stft(x, STFT_SIZE, STFT_SIZE // 2)
     return (cells.real**2 + cells.imag**2 + _QUIETEST) ** (_COMPRESSION / 2)

@@ -4,9 +4,8 @@ import functools
 
 import numpy as np
 from jaxtyping import Float, Int, UInt8
-from numpy.lib.stride_tricks import sliding_window_view
 
-from cqtdiff_jax.audio.stft import hann
+from cqtdiff_jax.dsp import stft
 
 ROWS = 320
 LOWEST_HZ = 40.0
@@ -25,15 +24,15 @@ def spectra(
     signal: Float[np.ndarray, " _frames"], starts: Int[np.ndarray, " columns"], size: int, sample_rate: int
 ) -> UInt8[np.ndarray, "columns _rows"]:
     """The spectrum of the `size` samples from each start, from the lowest row up."""
-    window, below, weight, edges = _plan(size, sample_rate)
-    windows, levels = sliding_window_view(signal, size), np.empty((len(starts), ROWS), np.float32)
+    below, weight, edges = _plan(size, sample_rate)
+    windows, levels = stft.frames_of(signal, size), np.empty((len(starts), ROWS), np.float32)
     for first in range(0, len(starts), _FRAMES_AT_ONCE):
         part = slice(first, first + _FRAMES_AT_ONCE)
         # By bin and then frame, so that each row is made of whole lines.
-        bins = np.ascontiguousarray(np.abs(np.fft.rfft(windows[starts[part]] * window, norm="forward")).T)
+        bins = np.ascontiguousarray(np.abs(stft.spectra(windows[starts[part]], "forward")).T)
         narrow = bins[below] * (1 - weight) + bins[below + 1] * weight
         wide = functools.reduce(np.maximum, (bins[each] for each in edges))
-        levels[part] = np.concatenate([narrow, wide]).T
+        levels[part] = 4 * np.concatenate([narrow, wide]).T  # A sine has a quarter of its amplitude in a bin.
     return (255.5 + 20 * STEPS_A_DB * np.log10(levels + 1e-9)).clip(0, 255).astype(np.uint8)
 
 
@@ -46,4 +45,4 @@ def _plan(size: int, sample_rate: int) -> tuple[np.ndarray, ...]:
     first = np.rint(borders[narrow:]).astype(int)
     covered = np.minimum(first[:-1] + np.arange(np.diff(first).max(initial=1))[:, None], first[1:] - 1)
     weight = (centres % 1)[:, None].astype(np.float32)
-    return (4 * hann(size)).astype(np.float32), centres.astype(int), weight, covered
+    return centres.astype(int), weight, covered

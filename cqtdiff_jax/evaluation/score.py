@@ -18,7 +18,7 @@ from cqtdiff_jax.audio import find_audio, open_audio, read_audio
 from cqtdiff_jax.damage.gaps import Gap
 from cqtdiff_jax.damage.lists.reading import read_gap_list
 from cqtdiff_jax.damage.locate import Damage, locate_damage
-from cqtdiff_jax.damage.runs import runs_of
+from cqtdiff_jax.dsp.runs import runs_of
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.evaluation.metrics import fad, gap_sdr, load_embedding, lsd, mos, odg, onset_correlation
 from cqtdiff_jax.evaluation.metrics.embeddings import Embed

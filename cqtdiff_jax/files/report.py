@@ -10,7 +10,7 @@ import numpy as np
 from cqtdiff_jax.audio.sources import corrupt_runs, holes_of
 from cqtdiff_jax.damage.clipping import Clipping
 from cqtdiff_jax.damage.remaining import BAD_CHECKSUM, FALLBACK, LOST_PACKETS, Remaining
-from cqtdiff_jax.damage.runs import runs_within
+from cqtdiff_jax.dsp.runs import runs_within
 from cqtdiff_jax.repair.confidence import DOUBTFUL
 from cqtdiff_jax.repair.donors.found import Found
 from cqtdiff_jax.repair.tasks import Job, time_of_fallback

@@ -5,17 +5,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cqtdiff_jax.baselines.autoregressive import default_context, janssen
 from cqtdiff_jax.cores import CORES, on_all_cores
-from cqtdiff_jax.damage.runs import runs_of
-from cqtdiff_jax.inference import interpolation
-from cqtdiff_jax.inference.windows import MAX_PEAK_RATIO, Brief, Geometry, Mask, Signal, Solver, Window
+from cqtdiff_jax.dsp import brief_fill
+from cqtdiff_jax.inference.windows import MAX_PEAK_RATIO, Brief, Geometry, Signal, Solver, Window
 
 BRIEF_SECONDS = 0.003
 """Up to here interpolation is about as exact as the bundled model, or more so (docs/repairing.md)."""
-
-_CLICK_SECONDS = 0.001  # Up to here, half the order does as well.
-_ITERATIONS = 2
 
 
 class BriefOrModel:
@@ -54,7 +49,7 @@ class BriefOrModel:
 
 def brief_context(sample_rate: int) -> int:
     """The frames that count on each side: about 93 ms."""
-    return interpolation.frame_length(sample_rate) // 2
+    return brief_fill.frame_length(sample_rate) // 2
 
 
 def _interpolate(windows: Sequence[Window]) -> list[Signal]:
@@ -64,29 +59,18 @@ def _interpolate(windows: Sequence[Window]) -> list[Signal]:
     batches = defaultdict(list)
     for index, (known, clicks) in enumerate(seen):
         rate = windows[index].sample_rate
-        if interpolation.suits(known, rate) and (clicks or not interpolation.is_crowded(known)):
+        if brief_fill.suits(known, rate) and (clicks or not brief_fill.is_crowded(known)):
             batches[rate, clicks].append(index)
     for (rate, clicks), own in batches.items():
-        filled = interpolation.interpolate(
+        filled = brief_fill.interpolate(
             [windows[i].samples for i in own], [masks[i] for i in own], rate, clicks
         )
         for index, fill in zip(own, filled, strict=True):
             if np.abs(fill).max() <= MAX_PEAK_RATIO * np.abs(windows[index].samples).max():
                 fills[index] = fill
     rest = [index for index in range(len(windows)) if index not in fills]
-    fills.update(
-        zip(rest, on_all_cores(_janssen, [windows[i] for i in rest], [masks[i] for i in rest]), strict=True)
+    solved = on_all_cores(
+        lambda i: brief_fill.by_janssen(windows[i].samples, masks[i], windows[i].sample_rate), rest
     )
+    fills.update(zip(rest, solved, strict=True))
     return [fills[index] for index in range(len(windows))]
-
-
-def _janssen(window: Window, known: Mask) -> Signal:
-    """From straight lines across the gaps: those spoil the first fit less than zeros."""
-    if not known.any():
-        return np.zeros(len(known))
-    missing, present = np.flatnonzero(~known), np.flatnonzero(known)
-    start, rate = window.samples.copy(), window.sample_rate
-    start[missing] = np.interp(missing, present, start[present])
-    context, longest = default_context(rate) // 2, np.diff(runs_of(~known)).max(initial=0)
-    order = context // (4 if longest <= _CLICK_SECONDS * rate else 2)
-    return janssen(window.samples, known, rate, _ITERATIONS, start, order=order, context=context)

@@ -9,7 +9,7 @@ from jaxtyping import Bool
 
 from cqtdiff_jax.audio.patches import Patch, SparsePatch
 from cqtdiff_jax.damage.locate import Damage
-from cqtdiff_jax.damage.runs import Runs, merge_runs, runs_of, runs_within
+from cqtdiff_jax.dsp.runs import Runs, merge_runs, runs_of, runs_within
 from cqtdiff_jax.inference.brief import brief_context
 from cqtdiff_jax.inference.windows import SURROUNDINGS_SECONDS, Brief, Geometry, Window
 from cqtdiff_jax.repair.channels import Channels, Masks, fill_channels

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from cqtdiff_jax.audio.patches import Patched
 from cqtdiff_jax.audio.sources import ArraySource
 from cqtdiff_jax.damage.locate import box_runs
-from cqtdiff_jax.damage.runs import merge_runs, runs_within
+from cqtdiff_jax.dsp.runs import merge_runs, runs_within
 from cqtdiff_jax.repair.donors.index import STEP_SECONDS, build_index
 from cqtdiff_jax.repair.tasks import Job, time_of_fallback
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Shaped
 
-from cqtdiff_jax.baselines.noise import moving_mean
-from cqtdiff_jax.baselines.runs import fast_length
+from cqtdiff_jax.dsp.noise import moving_mean
+from cqtdiff_jax.dsp.stft import fast_length, frames_of, power, spectra
 from cqtdiff_jax.inference.windows import MAX_PEAK_RATIO, Mask, Signal
-from cqtdiff_jax.repair.donors.bands import band_centres, frame_size, power, spectra, triangles
+from cqtdiff_jax.repair.donors.bands import band_centres, frame_size, triangles
 
 _LONGEST_DELAY_SECONDS = 0.025
 _SHORTEST_GAP_SECONDS = 0.003  # A click is filled well from its edges, and there may be thousands.
@@ -83,7 +83,7 @@ def fit_crossfeed(
 
     heard, signals = known[channel] & feed.aligned(known).all(0), centred[[channel, *best]]
     frames, whole = (
-        np.lib.stride_tricks.sliding_window_view(rows, size, -1)[..., :: size // 2, :]
+        frames_of(rows, size, size // 2)
         for rows in (np.vstack([centred[channel], feed.aligned(centred)]), heard)
     )
     if whole.all(1).sum() < _LEAST_FRAMES:

@@ -15,8 +15,8 @@ from cqtdiff_jax.audio.sources import Source, holes_of
 from cqtdiff_jax.audio.spool import Spool
 from cqtdiff_jax.damage.clipping import Clipping, locate_clipping
 from cqtdiff_jax.damage.locate import Damage
-from cqtdiff_jax.damage.runs import merge_runs, runs_within
 from cqtdiff_jax.damage.wraps import Unwrapped
+from cqtdiff_jax.dsp.runs import merge_runs, runs_within
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.inference.windows import Clipped, Mask, Signal, Solver
 from cqtdiff_jax.repair.tasks import Gaps, Job, Plan

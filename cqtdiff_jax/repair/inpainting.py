@@ -14,7 +14,7 @@ from cqtdiff_jax.damage.boxes import Box, boxes_within, during, take_boxes
 from cqtdiff_jax.damage.joins import close_gaps
 from cqtdiff_jax.damage.kinds import SENSITIVITY
 from cqtdiff_jax.damage.locate import Damage, box_runs, locate_damage, with_boxes_as_gaps
-from cqtdiff_jax.damage.runs import Runs, merge_runs, runs_within
+from cqtdiff_jax.dsp.runs import Runs, merge_runs, runs_within
 from cqtdiff_jax.inference.windows import Boxed, Geometry, Mask, Missing, Signal, Solver
 from cqtdiff_jax.repair.brief_gaps import brief_runs, fill_brief_gaps
 from cqtdiff_jax.repair.confidence import rate_fills

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cqtdiff_jax.baselines import BASELINES
-from cqtdiff_jax.baselines.noise import (
+from cqtdiff_jax.dsp.noise import (
     FRAME_SECONDS,
     SMOOTHING_FRAMES,
     TINY,
@@ -12,7 +12,7 @@ from cqtdiff_jax.baselines.noise import (
     missing_noise,
     moving_mean,
 )
-from cqtdiff_jax.damage.runs import runs_of
+from cqtdiff_jax.dsp.runs import runs_of
 from cqtdiff_jax.inference.windows import MAX_PEAK_RATIO, Mask, Signal
 from cqtdiff_jax.repair.tasks import Site
 

@@ -8,7 +8,7 @@ import numpy as np
 from cqtdiff_jax.audio import Patch
 from cqtdiff_jax.audio.patches import Patched
 from cqtdiff_jax.damage.locate import Damage, box_runs
-from cqtdiff_jax.damage.runs import Runs, merge_runs, runs_of, runs_within
+from cqtdiff_jax.dsp.runs import Runs, merge_runs, runs_of, runs_within
 from cqtdiff_jax.repair.donors.copies import Copy, find_copies
 from cqtdiff_jax.repair.donors.found import Donor, Found
 from cqtdiff_jax.repair.donors.search import Search, Searched

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cqtdiff_jax.damage.runs import runs_of
+from cqtdiff_jax.dsp.runs import runs_of
 from cqtdiff_jax.inference.windows import Geometry, Mask, Signal, Window
 from cqtdiff_jax.repair.levels import guard, hold_level
 from cqtdiff_jax.repair.tasks import Site, Task

@@ -9,7 +9,7 @@ import numpy as np
 
 from cqtdiff_jax.audio import Patch
 from cqtdiff_jax.damage.locate import Damage
-from cqtdiff_jax.damage.runs import Runs, runs_within
+from cqtdiff_jax.dsp.runs import Runs, runs_within
 from cqtdiff_jax.inference.windows import SURROUNDINGS_SECONDS, Geometry
 from cqtdiff_jax.repair.channels import Channels, Masks, fill_channels
 from cqtdiff_jax.repair.donors.alignment import Passage

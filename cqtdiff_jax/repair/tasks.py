@@ -13,7 +13,7 @@ import numpy as np
 from cqtdiff_jax.audio import Patch
 from cqtdiff_jax.audio.sources import Source
 from cqtdiff_jax.damage.locate import Damage
-from cqtdiff_jax.damage.runs import Runs
+from cqtdiff_jax.dsp.runs import Runs
 from cqtdiff_jax.inference.windows import (
     SURROUNDINGS_SECONDS,
     Brief,

@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from cqtdiff_jax.audio import Patch
-from cqtdiff_jax.audio.fades import rise
 from cqtdiff_jax.audio.patches import read_patched
 from cqtdiff_jax.audio.spool import Spool
-from cqtdiff_jax.damage.runs import Runs
+from cqtdiff_jax.dsp.fades import rise
+from cqtdiff_jax.dsp.runs import Runs
 from cqtdiff_jax.inference.windows import Geometry, Mask, Observation, Signal, Window
 from cqtdiff_jax.repair.tasks import Job, Part, Site, Task
 

@@ -13,7 +13,7 @@ import numpy as np
 import soundfile
 from rendering import SAMPLE_RATE, render
 
-from cqtdiff_jax.audio.fades import rise
+from cqtdiff_jax.dsp.fades import rise
 
 CHORDS = [(60, 64, 67, 72, 76), (60, 62, 69, 74, 77), (59, 62, 67, 74, 77)]
 FIGURE = (0, 1, 2, 3, 4, 2, 3, 4)  # Each bar plays it twice.

@@ -21,8 +21,9 @@ from scipy import linalg, signal
 
 from cqtdiff_jax.baselines import BASELINES, autoregressive
 from cqtdiff_jax.baselines.dictionary import learn_dictionary, multiply
-from cqtdiff_jax.baselines.runs import Mask, Signal, find_runs
 from cqtdiff_jax.baselines.spain import aspain_l, training_columns
+from cqtdiff_jax.dsp.runs import runs_of
+from cqtdiff_jax.dsp.signals import Mask, Signal
 from cqtdiff_jax.evaluation.metrics import gap_sdr, lsd
 
 RATE, LENGTH, CONTEXT, ORDER = 44100, 184184, 4096, 2048
@@ -48,7 +49,7 @@ def published(audio: Path) -> bool:
         line = f"{row['signal']:13} {row['gap_ms']} ms  {name:8} {sdr:6.2f} dB, published {target:5.2f}"
         if name == "U = I":
             line += f"; learnt {gap_sdr(x, aspain_l(x, known, RATE), ~known):.2f}"
-            for start, stop in find_runs(known):
+            for start, stop in runs_of(~known).tolist():
                 around = slice(start - 12288, stop + 12288)
                 columns = training_columns(x[around], known[around], 1024)
                 sparse = multiply(learn_dictionary(columns).forward, columns)

@@ -22,8 +22,8 @@ from scipy import stats
 from cqtdiff_jax import InputError, load_model
 from cqtdiff_jax.audio import read_audio, resample
 from cqtdiff_jax.diffusion import Variant, gaussian_noise, load_variant, sample, time_mask
-from cqtdiff_jax.diffusion.degradations import istft, stft
 from cqtdiff_jax.diffusion.kriging import interpolator
+from cqtdiff_jax.diffusion.stft import istft, stft
 from cqtdiff_jax.models import Model, ModelConfig
 from cqtdiff_jax.repair import Repairer
 
@@ -43,10 +43,16 @@ def repaired(repairer: Repairer, trial: GappedClips, seed: int) -> Audio:
 @jax.jit
 def _with_oracle(variant: Variant, trust: float, clean: Array, known: Array, seeds: Array) -> Array:
     """The denoiser is a Wiener filter that knows the clean spectrogram's power, but not its phases."""
-    power = trust * jnp.abs(stft(clean, ORACLE_FRAME)) ** 2 / np.sum(np.hanning(ORACLE_FRAME + 1) ** 2)
+    power = (
+        trust
+        * jnp.abs(stft(clean, ORACLE_FRAME, ORACLE_FRAME // 4)) ** 2
+        / np.sum(np.hanning(ORACLE_FRAME + 1) ** 2)
+    )
 
     def denoiser(x: Array, sigma: Array) -> Array:
-        return istft(stft(x, ORACLE_FRAME) * power / (power + sigma[:, None, None] ** 2), x.shape[1])
+        return istft(
+            stft(x, ORACLE_FRAME, ORACLE_FRAME // 4) * power / (power + sigma[:, None, None] ** 2), x.shape[1]
+        )
 
     y, noise = known * clean, gaussian_noise(seeds, clean.shape[1])
     start = interpolator(known)(y, None) if variant.warm_start else 0.0

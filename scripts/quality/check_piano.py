@@ -16,9 +16,9 @@ import numpy as np
 from four_gaps import Audio, GappedClips, trials, with_blow_ups
 
 from cqtdiff_jax import InputError, load_model
-from cqtdiff_jax.baselines.noise import missing_noise
-from cqtdiff_jax.baselines.runs import find_runs
 from cqtdiff_jax.cqt.transform import h_post_on_host
+from cqtdiff_jax.dsp.noise import missing_noise
+from cqtdiff_jax.dsp.runs import runs_of
 from cqtdiff_jax.evaluation.excerpts import check_gap_lengths
 from cqtdiff_jax.models import Model, init_model
 from cqtdiff_jax.plots import save_spectrograms
@@ -47,7 +47,7 @@ def rows(model: Model) -> dict[str, tuple[Repairer, int]]:
 def with_noise(trial: GappedClips, fill: Audio) -> Audio:
     """A classical fill and the noise that it lacks. Its scores show what a fill pays for being a draw."""
     noisy = fill.copy()
-    for start, stop in find_runs(trial.known):
+    for start, stop in runs_of(~trial.known).tolist():
         noisy[start:stop] += missing_noise(fill, trial.known, start, stop, trial.rate, seed=start)
     return noisy
 

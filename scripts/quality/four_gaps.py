@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from cqtdiff_jax.audio import resample
-from cqtdiff_jax.baselines.runs import find_runs
+from cqtdiff_jax.dsp.runs import runs_of
 from cqtdiff_jax.evaluation.excerpts import SAMPLE_RATE, choose_excerpts, gap_spans
 from cqtdiff_jax.evaluation.metrics import gap_sdr, lsd, mos
 from cqtdiff_jax.repair import Repairer
@@ -26,7 +26,7 @@ class GappedClips(NamedTuple):
 
     @property
     def gaps(self) -> list[tuple[float, float]]:
-        return [(start / self.rate, stop / self.rate) for start, stop in find_runs(self.known)]
+        return [(start / self.rate, stop / self.rate) for start, stop in runs_of(~self.known).tolist()]
 
     def fills(self, repairer: Repairer, seed: int = 0) -> tuple[list[Audio], int]:
         """The repaired clips, and how many fills blew up. LPC's scores must not pass for those."""

@@ -13,9 +13,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cqtdiff_jax.baselines import BASELINES, context_samples
-from cqtdiff_jax.baselines.kernels import kernel
-from cqtdiff_jax.baselines.runs import fast_length, find_clusters
 from cqtdiff_jax.baselines.spain import aspain_l
+from cqtdiff_jax.dsp.kernels import kernel
+from cqtdiff_jax.dsp.runs import clusters_of
+from cqtdiff_jax.dsp.stft import fast_length
 from cqtdiff_jax.errors import InputError
 
 each = pytest.mark.parametrize("name", BASELINES)
@@ -133,8 +134,8 @@ def test_the_published_sdr_is_reached(method, shared_audio, mask, sdr):
 
 def test_clusters_join_close_runs_up_to_a_span(mask):
     known = mask(100, (0, 5), (8, 10), (12, 30), (40, 100))
-    assert find_clusters(known, apart=10) == [(0, 30), (40, 100)]
-    assert find_clusters(known, apart=10, span=20) == [(0, 10), (12, 30), (40, 100)]
+    assert clusters_of(~known, apart=10) == [(0, 30), (40, 100)]
+    assert clusters_of(~known, apart=10, span=20) == [(0, 10), (12, 30), (40, 100)]
 
 
 @given(st.integers(1, 10**7))

@@ -4,8 +4,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import linalg, signal
 
-from cqtdiff_jax.baselines import interpolation
 from cqtdiff_jax.baselines.autoregressive import burg, extrapolate, interpolate, janssen, lpc
+from cqtdiff_jax.dsp import ar_interpolation
 from cqtdiff_jax.errors import InputError
 
 
@@ -39,7 +39,7 @@ def test_burg_equals_the_textbook_recursion(chord, n, order):
 
 def test_burgs_two_algorithms_agree_on_the_noise_floor(chord, monkeypatch):
     from_autocorrelation = burg(chord(1500), 400, noise_floor=1e-3)
-    monkeypatch.setattr("cqtdiff_jax.baselines.autoregressive._LONG_SIGNAL", np.inf)
+    monkeypatch.setattr("cqtdiff_jax.dsp.ar_fit._LONG_SIGNAL", np.inf)
     np.testing.assert_allclose(burg(chord(1500), 400, noise_floor=1e-3), from_autocorrelation, atol=1e-9)
     assert np.abs(burg(chord(1500), 400, noise_floor=2e-3) - from_autocorrelation).max() > 1e-4
 
@@ -71,8 +71,8 @@ def test_crowded_runs_come_close_to_the_exact_solution(process, mask, sdr, monke
     x, a = process
     known = mask(len(x), *((start, start + 50) for start in range(10, 1990, 80)))
     exact = interpolate(x, known, a)
-    monkeypatch.setattr(interpolation, "_NEIGHBOURS", 64)
-    monkeypatch.setattr(interpolation, "_BAND_ENTRIES", 0)
+    monkeypatch.setattr(ar_interpolation, "_NEIGHBOURS", 64)
+    monkeypatch.setattr(ar_interpolation, "_BAND_ENTRIES", 0)
     assert 40 < sdr(exact, interpolate(x, known, a), known) < 250
 
 
@@ -133,6 +133,6 @@ def test_bad_settings_are_refused(chord, mask):
 def test_packet_loss_loses_little_to_cheap_early_iterations(chord, mask, sdr, monkeypatch):
     x, known = chord(4000), mask(4000, *((start, start + 160) for start in range(800, 3000, 320)))
     full = sdr(x, janssen(x, known, 8000), known)
-    monkeypatch.setattr("cqtdiff_jax.baselines.autoregressive._CHEAP_FLOPS", 1e7)
+    monkeypatch.setattr("cqtdiff_jax.dsp.ar_fill._CHEAP_FLOPS", 1e7)
     cheap = sdr(x, janssen(x, known, 8000), known)
     assert cheap != full and cheap > full - 1

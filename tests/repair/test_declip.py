@@ -8,7 +8,7 @@ from cqtdiff_jax import InputError
 from cqtdiff_jax.audio import open_audio, spool
 from cqtdiff_jax.cli.main import main
 from cqtdiff_jax.damage.clipping import locate_clipping
-from cqtdiff_jax.damage.runs import merge_runs
+from cqtdiff_jax.dsp.runs import merge_runs
 from cqtdiff_jax.repair import declip, tiles
 
 

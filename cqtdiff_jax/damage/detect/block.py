@@ -18,8 +18,8 @@ from cqtdiff_jax.damage.detect.quiet import quiet_dropouts
 from cqtdiff_jax.damage.detect.repeats import find_repeats
 from cqtdiff_jax.damage.detect.static import static_bursts
 from cqtdiff_jax.damage.detect.zeros import zero_runs
-from cqtdiff_jax.damage.runs import merge_runs, runs_of
 from cqtdiff_jax.damage.wild import wild_samples
+from cqtdiff_jax.dsp.runs import merge_runs, runs_of
 
 Signals = Float[np.ndarray, "channels frames"]
 

@@ -8,12 +8,22 @@ Errors are counted in units of their usual variance, so that both explanations a
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from cqtdiff_jax.damage.detect import prediction
 from cqtdiff_jax.damage.detect.findings import Span
-from cqtdiff_jax.damage.detect.prediction import ORDER, Filter, Mask, Signal, decibels, errors, power
+from cqtdiff_jax.damage.detect.prediction import (
+    ORDER,
+    TINY,
+    Filter,
+    Mask,
+    Signal,
+    decibels,
+    errors,
+    power,
+    precision,
+)
 from cqtdiff_jax.damage.kinds import SPLICE
+from cqtdiff_jax.dsp.ar_fit import clear_rows, least_squares
+from cqtdiff_jax.dsp.stft import frames_of
 
 SURPRISE = 5.5
 """An error of this many times the usual RMS is looked into."""
@@ -63,10 +73,10 @@ def _splice_near(x: Signal, usable: Mask, place: int, longest: int) -> int | Non
     usable = usable.copy()
     usable[: max(place - _CONTEXT - longest, 0)] = usable[place + _CONTEXT + longest :] = False
     usable[place - longest // 2 : place + longest] = False
-    clear = prediction.clear_rows(usable)
+    clear = clear_rows(usable, ORDER)
     if clear.sum() < 6 * ORDER:
         return None
-    a = prediction.fit(x, usable)
+    a = least_squares(x, ORDER, usable)
     forward = errors(x, a)
     sides = forward[:place][clear[:place]][-_NEAR:], forward[place:][clear[place:]][:_NEAR]
     variances = [power(side) for side in sides if len(side)]
@@ -91,8 +101,8 @@ def _as_click(forward: Signal, a: Filter, place: int, longest: int, variance: fl
     """
     first = place - longest + 1
     gradient = np.correlate(forward[first - ORDER : place + _SLACK + longest], a, "valid")
-    whitener = np.linalg.inv(np.linalg.cholesky(prediction.precision(a, np.arange(longest))))
-    spans = sliding_window_view(gradient, longest).copy()
+    whitener = np.linalg.inv(np.linalg.cholesky(precision(a, np.arange(longest))))
+    spans = frames_of(gradient, longest).copy()
     gains = np.cumsum((spans @ whitener.T) ** 2, axis=1) / variance
     return float((gains - _SAMPLE_COST * np.arange(1, longest + 1)).max())
 
@@ -116,7 +126,7 @@ def _is_splice(x: Signal, a: Filter, point: int, variance: float, explained: flo
         return False
     peak = (errors(x[point - ORDER : point + ORDER], a) ** 2).max()
     # One other break may be the far edge of a repeated buffer. A waveform has them on both sides.
-    leads = [decibels(peak / (side.max() + prediction.TINY)) for side in (before, after)]
+    leads = [decibels(peak / (side.max() + TINY)) for side in (before, after)]
     if max(leads) < (_ALONE_DB if min(leads) > _ALONE_DB / 2 else 2 * _ALONE_DB):
         return False
     skips = np.linspace(ORDER, min(point, len(x) - point, _CONTEXT) - ORDER, 15).astype(int)

@@ -15,7 +15,7 @@ from cqtdiff_jax.damage.detect.prediction import ORDER, Signal
 from cqtdiff_jax.damage.detect.pulses import TRAITS, Pulses, Values, find_pulses, longest_pulse
 from cqtdiff_jax.damage.detect.scan import Rows
 from cqtdiff_jax.damage.kinds import SENSITIVITY
-from cqtdiff_jax.damage.runs import Runs, merge_runs
+from cqtdiff_jax.dsp.runs import Runs, merge_runs
 
 Clicks = Int[np.ndarray, "_clicks 3"]
 """Rows of start, stop and channel, which is -1 for all. A disc has too many for an object each."""

@@ -11,7 +11,7 @@ from jaxtyping import Int
 from cqtdiff_jax.damage.detect.findings import Span
 from cqtdiff_jax.damage.detect.prediction import Mask, Signal
 from cqtdiff_jax.damage.kinds import CONSTANT
-from cqtdiff_jax.damage.runs import Runs, runs_of
+from cqtdiff_jax.dsp.runs import Runs, runs_of
 
 _FRAME = 32  # Samples, of which the sharpest is a suspect.
 _FRAMES_AHEAD, _RECURRENCES = 8, 2  # A suspect's value comes again so often, among so many next suspects.

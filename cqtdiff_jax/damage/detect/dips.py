@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from numpy.lib.stride_tricks import sliding_window_view
 
 from cqtdiff_jax.damage.detect.findings import Span
 from cqtdiff_jax.damage.detect.prediction import TINY, Mask, Signal
 from cqtdiff_jax.damage.kinds import DIP
+from cqtdiff_jax.dsp.stft import frames_of
 
 Levels = Float[np.ndarray, "_hops _bands"]
 
@@ -126,7 +126,7 @@ def candidates(x: Signal, rate: int) -> Iterator[Candidate]:
 def _band_levels(slope: Signal, hop: int, step: float) -> tuple[Levels, Signal]:
     """In dB, of frames two hops long; and the level in each band of rounding to `step`."""
     edges, window = _BAND_EDGES[hop >= _BAND_EDGES], np.hanning(2 * hop)
-    frames = sliding_window_view(slope, 2 * hop)[::hop]
+    frames = frames_of(slope, 2 * hop, hop)
     powers = [
         np.add.reduceat(np.abs(np.fft.rfft(some * window)[:, : edges[-1]]) ** 2, edges[:-1], axis=1)
         for some in np.split(frames, range(_HOPS_AT_ONCE, len(frames), _HOPS_AT_ONCE))

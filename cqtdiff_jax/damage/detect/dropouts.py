@@ -23,8 +23,8 @@ from cqtdiff_jax.damage.kinds import (
     check_sensitivity,
     parse_find,
 )
-from cqtdiff_jax.damage.runs import merge_runs
 from cqtdiff_jax.damage.wild import tamed
+from cqtdiff_jax.dsp.runs import merge_runs
 from cqtdiff_jax.progress import Progress
 
 _CONTEXT_SECONDS = 0.5

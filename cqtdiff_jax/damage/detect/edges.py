@@ -5,13 +5,13 @@ A side is the audio next to a dropout, turned so that it runs towards it: its la
 
 import numpy as np
 
-from cqtdiff_jax.damage.detect import prediction
 from cqtdiff_jax.damage.detect.fades import fade_length
 from cqtdiff_jax.damage.detect.findings import Span
 from cqtdiff_jax.damage.detect.prediction import Mask, Signal, decibels, errors, power
 from cqtdiff_jax.damage.detect.zeros import DITHER_STEPS
 from cqtdiff_jax.damage.kinds import FADED, HELD, NEAR_SILENCE, SILENCE
-from cqtdiff_jax.damage.runs import runs_of
+from cqtdiff_jax.dsp.ar_fit import least_squares
+from cqtdiff_jax.dsp.runs import runs_of
 
 SIDE_SECONDS = 0.06
 _ORDER = 16
@@ -90,7 +90,7 @@ def _ringing(side: Signal, rate: int) -> int:
     cutoff = min(2 * _TREBLE_HZ / rate, 0.6)
     high_pass = ((taps == 0) - cutoff * np.sinc(cutoff * taps)) * np.blackman(len(taps))
     reach = 0
-    for a in (prediction.fit(side[:-longest], order=_ORDER), high_pass):
+    for a in (least_squares(side[:-longest], _ORDER), high_pass):
         error = errors(side, a)
         excess = np.minimum(error[::-1][:longest] ** 2 / power(error[:-longest]), _LOUDEST) - _RINGING
         if (total := np.cumsum(excess)).max() > _LOUDEST:

@@ -6,8 +6,8 @@ A side is the audio next to a dropout, turned so that it runs towards it: its la
 import numpy as np
 from jaxtyping import Float
 
-from cqtdiff_jax.damage.detect import prediction
 from cqtdiff_jax.damage.detect.prediction import TINY, Signal, decibels, errors, power
+from cqtdiff_jax.dsp.ar_fit import least_squares
 
 _ORDER = 12
 _NOISE_FLOOR = 1e-4  # The predictor ignores fainter bands, since rounding there does not fade.
@@ -43,7 +43,7 @@ def _evidence(
 ) -> Float[np.ndarray, " fades"]:
     """How much likelier the end of `side` is under each curve of gain than at full strength."""
     judged = gains.shape[1] - _ORDER
-    a = prediction.fit(side[: -judged // 2], order=_ORDER, floor=_NOISE_FLOOR)
+    a = least_squares(side[: -judged // 2], _ORDER, noise_floor=_NOISE_FLOOR)
     plain = errors(side, a)[::-1] ** 2
     sums = np.concatenate([[0], np.cumsum(plain)])
     ends = np.minimum(lengths + np.maximum(lengths, _LEAST_REFERENCE), len(plain))

@@ -10,8 +10,8 @@ from cqtdiff_jax.audio.sources import Source
 from cqtdiff_jax.damage.detect.findings import Finding
 from cqtdiff_jax.damage.detect.prediction import Signal, power
 from cqtdiff_jax.damage.kinds import DIP, FADED, REPEAT, SPLICE
-from cqtdiff_jax.damage.runs import Runs, merge_runs
 from cqtdiff_jax.damage.wild import tamed
+from cqtdiff_jax.dsp.runs import Runs, merge_runs
 
 _IN_LOOPS = (SPLICE, REPEAT, DIP, FADED)
 _AROUND, _STRIDE = 512, 8  # The samples on each side of a finding's start that are compared.

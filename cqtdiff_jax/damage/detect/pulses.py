@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from cqtdiff_jax.baselines import toeplitz
 from cqtdiff_jax.damage.detect.prediction import ORDER, Signal
 from cqtdiff_jax.damage.detect.scan import (
     BLOCK,
@@ -24,6 +23,7 @@ from cqtdiff_jax.damage.detect.scan import (
     around,
     correlate,
 )
+from cqtdiff_jax.dsp import toeplitz
 
 Values = Float[np.ndarray, "_pulses"]
 
@@ -161,12 +161,9 @@ def _short_spans(scan: Scan, places: Places, variance: Values, short: int) -> tu
     forward = backward = correlate(rows, taps).T.copy()
     gains, stages = np.zeros((short + 3, len(places))), toeplitz.stages(lags.T[:short].copy())
     best, starts = np.empty((short, len(places))), np.empty((short, len(places)), int)
-    for last, (reflection, error) in enumerate(stages):
+    for last, (a, error) in enumerate(stages):
         if last:
-            forward, backward = (
-                forward[1:] + reflection * backward[:-1],
-                backward[:-1] + reflection * forward[1:],
-            )
+            forward, backward = forward[1:] + a[-1] * backward[:-1], backward[:-1] + a[-1] * forward[1:]
         gains += forward[: short + 3] ** 2 / (error * variance)
         first = max(short - last - _LATE, 0)
         starts[last], best[last] = first + gains[first:].argmax(axis=0), gains[first:].max(axis=0)

@@ -12,9 +12,10 @@ from jaxtyping import Float, Int
 
 from cqtdiff_jax.damage.detect.findings import Span
 from cqtdiff_jax.damage.detect.flat import is_rest
-from cqtdiff_jax.damage.detect.prediction import Signal, decibels, power
+from cqtdiff_jax.damage.detect.prediction import Signal, decibels, errors, power
 from cqtdiff_jax.damage.detect.voids import voids
 from cqtdiff_jax.damage.kinds import FADED, NEAR_SILENCE
+from cqtdiff_jax.dsp.ar_fit import least_squares
 
 Power = Float[np.ndarray, " hops"]
 
@@ -163,12 +164,9 @@ def _is_coded_silence(before: Signal, inside: Signal, after: Signal, rate: int, 
 
 def _surprise_db(x: Signal, edge: int, floor: float) -> float:
     """How far the worst error of linear prediction in the last `edge` samples exceeds its usual error."""
-    past = x[:-edge] * np.hanning(len(x) - edge)
-    lags = np.arange(_PREDICTOR_ORDER + 1)
-    correlation = np.array([past[: len(past) - lag] @ past[lag:] for lag in lags])
-    correlation[0] += 1e-7 * correlation[0] + floor
-    weights = np.linalg.solve(correlation[np.abs(lags[1:, None] - lags[1:])], correlation[1:])
-    error = np.convolve(x, np.r_[1, -weights], "valid") ** 2
+    past = np.pad(x[:-edge] * np.hanning(len(x) - edge), _PREDICTOR_ORDER)
+    a = least_squares(past, _PREDICTOR_ORDER, noise_floor=1e-7 + floor / (power(past) * len(past)))
+    error = errors(x, a) ** 2
     return decibels(error[-edge:].max() / (error[:-edge].mean() + floor / 4))
 
 

@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cqtdiff_jax.damage.detect import prediction
 from cqtdiff_jax.damage.detect.findings import Span
 from cqtdiff_jax.damage.detect.prediction import ORDER, Signal, decibels, errors, power
 from cqtdiff_jax.damage.kinds import REPEAT
+from cqtdiff_jax.dsp.ar_fit import least_squares
 
 _SHORTEST = 16  # Samples in a buffer.
 _LONGEST_SECONDS = 0.2
@@ -111,6 +111,6 @@ def _is_coded_copy(x: Signal, start: int, stop: int) -> bool:
 
 def _break_db(x: Signal, start: int, lag: int, blur: int = 0) -> float:
     """How much worse prediction is at the start of a copy than at the start of its original."""
-    a = prediction.fit(x[max(start - lag - 16 * ORDER, 0) : start - blur])
+    a = least_squares(x[max(start - lag - 16 * ORDER, 0) : start - blur], ORDER)
     copy, original = (x[at - ORDER - blur : at + blur + _SHORTEST // 2] for at in (start, start - lag))
     return decibels(power(errors(copy, a)) / power(errors(original, a)))

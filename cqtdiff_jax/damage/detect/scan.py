@@ -2,10 +2,10 @@
 
 import numpy as np
 from jaxtyping import Float, Int
-from numpy.lib.stride_tricks import sliding_window_view
 
-from cqtdiff_jax.baselines import toeplitz
 from cqtdiff_jax.damage.detect.prediction import ORDER, Signal
+from cqtdiff_jax.dsp.ar_fit import to_lags, yule_walker
+from cqtdiff_jax.dsp.stft import frames_of
 
 Rows = Float[np.ndarray, "_rows _columns"]
 Places = Int[np.ndarray, "_places"]
@@ -22,11 +22,9 @@ TINY = 1e-20  # Of the peak's square: it must not underflow in float32.
 
 _PIECE = 256  # Samples in one periodogram. The pieces overlap by half.
 _PIECES_A_HOP = 2 * HOP // _PIECE
-_NOISE_FLOOR = 1e-9  # Of the power. Without it a band that a codec has emptied would outweigh all others.
 _HOPS_AT_ONCE = 64
 _TAPER = np.hanning(_PIECE).astype(np.float32)
-_TO_LAGS = np.cos(2 * np.pi / _PIECE * np.outer(np.arange(_PIECE // 2 + 1), np.arange(ORDER + 1)))
-_TO_LAGS[1:-1] *= 2
+_TO_LAGS = to_lags(_PIECE, ORDER)
 
 
 class Scan:
@@ -60,24 +58,24 @@ class Scan:
 
 def around(x: np.ndarray, places: Places, first: int, last: int) -> np.ndarray:
     """A row for each place, with the elements from `first` up to `last`, counted from that place."""
-    return sliding_window_view(x, last - first)[places + first]
+    return frames_of(x, last - first)[places + first]
 
 
 def correlate(rows: Rows, taps: Rows) -> Rows:
     """As `np.correlate` of each row with its own taps. Long rows go through matrix products."""
     length = rows.shape[1] - taps.shape[1] + 1
     if length % BLOCK or length < 4 * BLOCK:
-        return np.einsum("ijk,ik->ij", sliding_window_view(rows, taps.shape[1], axis=1), taps)
+        return np.einsum("ijk,ik->ij", frames_of(rows, taps.shape[1]), taps)
     padded = np.zeros((len(taps), taps.shape[1] + 2 * BLOCK - 2), rows.dtype)
     padded[:, BLOCK - 1 : 1 - BLOCK] = taps[:, ::-1]
-    matrices = sliding_window_view(padded, BLOCK, axis=1)[:, ::-1].copy()
-    blocks = sliding_window_view(rows, matrices.shape[1], axis=1)[:, ::BLOCK].copy()
+    matrices = frames_of(padded, BLOCK)[:, ::-1].copy()
+    blocks = frames_of(rows, matrices.shape[1], BLOCK).copy()
     return (blocks @ matrices).reshape(len(rows), length)
 
 
 def _filters(x: Float[np.ndarray, " samples"]) -> Rows:
     """Each is fitted to the periodograms of two hops, where those with a raised floor count for less."""
-    pieces = sliding_window_view(x, _PIECE)[:: _PIECE // 2]
+    pieces = frames_of(x, _PIECE, _PIECE // 2)
     lags, floors = np.empty((len(pieces), ORDER + 1)), np.empty(len(pieces))
     for first in range(0, len(pieces), _HOPS_AT_ONCE * _PIECES_A_HOP):
         some = slice(first, first + _HOPS_AT_ONCE * _PIECES_A_HOP)
@@ -87,10 +85,9 @@ def _filters(x: Float[np.ndarray, " samples"]) -> Rows:
         floors[some] = np.exp(np.log(power[:, 2::4]).mean(axis=1))
     count = 2 * _PIECES_A_HOP - 1
     own = slice(_PIECES_A_HOP // 2, _PIECES_A_HOP * (len(x) // HOP - 2), _PIECES_A_HOP)
-    floors = sliding_window_view(floors, count)[own]
+    floors = frames_of(floors, count)[own]
     ranked = np.sort(floors, axis=1)
     usual = np.minimum(ranked[:, count // 2], CROWDED * ranked[:, 1])[:, None]
     weights = np.minimum(usual / floors, 1) ** 2 * np.hanning(count + 4)[2:-2]
-    lags = (sliding_window_view(lags, count, axis=0)[own] @ weights[..., None])[..., 0].T.copy()
-    lags[0] *= 1 + _NOISE_FLOOR
-    return np.pad(toeplitz.predictors(lags)[0].T, ((1, 1), (0, 0)), "edge")
+    lags = (frames_of(lags.T, count).swapaxes(0, 1)[own] @ weights[..., None])[..., 0]
+    return np.pad(yule_walker(lags), ((1, 1), (0, 0)), "edge")

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cqtdiff_jax.damage.detect import prediction
 from cqtdiff_jax.damage.detect.findings import Span
 from cqtdiff_jax.damage.detect.prediction import Signal, errors, power
 from cqtdiff_jax.damage.kinds import STATIC
-from cqtdiff_jax.damage.runs import merge_runs
+from cqtdiff_jax.dsp.ar_fit import least_squares
+from cqtdiff_jax.dsp.runs import merge_runs
 
 _STRIDE, _LEAP = 4, 0.7  # Every so many samples are searched for such a step. In static, 42% of steps are.
 _REACH = 64  # Samples by which static may outlast its last leap.
@@ -49,7 +49,7 @@ def _sound(side: Signal, sequel: Signal) -> int | None:
     """For how many samples of `sequel` the sound goes on. None if it is too like what follows."""
     if len(side) < 4 * _ORDER:
         return 0
-    a = prediction.fit(side, order=_ORDER)
+    a = least_squares(side, _ORDER)
     spread = max(power(errors(side, a)) ** 0.5, 2.0**-15)
     # Prediction takes power out of a loud sibilant, and only adds to that of white noise.
     if spread > _LOUDEST_SIDE or power(errors(sequel[:_SIDE], a)) < _FORESEEN * power(sequel[:_SIDE]):

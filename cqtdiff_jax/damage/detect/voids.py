@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from numpy.lib.stride_tricks import sliding_window_view
 
 from cqtdiff_jax.damage.detect.findings import Span
 from cqtdiff_jax.damage.detect.prediction import Signal
 from cqtdiff_jax.damage.kinds import NEAR_SILENCE
-from cqtdiff_jax.damage.runs import runs_of
+from cqtdiff_jax.dsp.runs import runs_of
+from cqtdiff_jax.dsp.stft import frames_of
 
 Hops = Float[np.ndarray, "_hops"]
 """A value for each millisecond."""
@@ -108,7 +108,7 @@ def _edge(levels: Hops, middle: int, reach: int) -> _Edge:
     first = max(middle - reach, 0)
     near = levels[first : middle + _PERIOD]
     near = np.maximum(near, near.max() - _RANGE_DB)
-    periods = sliding_window_view(near, _PERIOD).max(axis=1)
+    periods = frames_of(near, _PERIOD).max(axis=1)
     steps = periods[: -_PERIOD - 1] - periods[_PERIOD + 1 :]  # The hop between two periods holds the edge.
     at = int(steps.argmax())
     loud = np.flatnonzero(near[at : at + _PERIOD + 1] >= periods[at] - np.clip(steps[at] / 2, 0, _EDGE_DB))

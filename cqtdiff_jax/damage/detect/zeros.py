@@ -8,11 +8,11 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Int
 
-from cqtdiff_jax.damage.detect import prediction
 from cqtdiff_jax.damage.detect.findings import Span
-from cqtdiff_jax.damage.detect.prediction import ORDER, Mask, Signal, decibels, errors, power
+from cqtdiff_jax.damage.detect.prediction import ORDER, Mask, Signal, decibels, errors, interpolated, power
 from cqtdiff_jax.damage.kinds import ZEROS
-from cqtdiff_jax.damage.runs import Runs, merge_runs, runs_of
+from cqtdiff_jax.dsp.ar_fit import clear_rows, least_squares
+from cqtdiff_jax.dsp.runs import Runs, merge_runs, runs_of
 
 DITHER_STEPS = 8.5
 """How far from zero noise-shaped dither takes a silence, in steps of the resolution."""
@@ -36,17 +36,16 @@ def zero_runs(x: Signal, known: Mask, rate: int) -> Iterator[Span]:
     """The runs of zeros among the `known` samples that the signal around them does not explain."""
     size = np.abs(x)
     step = size[::7][size[::7] > 0].min(initial=np.inf)
-    near_zero = np.flatnonzero(size <= DITHER_STEPS * step)
-    near_zero = near_zero[known[near_zero]]
+    near_zero, missing = known & (size <= DITHER_STEPS * step), size == 0
     longest = max(_LONGEST_SECONDS * rate, ORDER)
-    exact = _entered_by_a_jump(size, near_zero[size[near_zero] == 0], longest, _LEAST_STEPS * step)
+    exact = _entered_by_a_jump(size, known & missing, longest, _LEAST_STEPS * step)
     parts = np.split(exact, range(_RUNS_AT_ONCE, len(exact), _RUNS_AT_ONCE))
     exact = np.concatenate([part[_is_suspect(x, part)] for part in parts])
     dithered = _entered_by_a_jump(size, near_zero, longest, _DITHERED_JUMP * DITHER_STEPS * step)
     dithered = dithered[dithered[:, 1] - dithered[:, 0] >= _SHORTEST_DITHERED]
     dithered = dithered[[size[start + 1 : stop - 1].any() for start, stop in dithered.tolist()]]
     runs = merge_runs(np.concatenate([exact, dithered]))
-    usable, missing = known.copy(), size == 0
+    usable = known.copy()
     for start, stop in runs.tolist():
         usable[start:stop], missing[start:stop] = False, True
     for group in np.split(runs, 1 + np.flatnonzero(runs[1:, 0] - runs[:-1, 1] > ORDER)) if len(runs) else ():
@@ -58,15 +57,10 @@ def zero_runs(x: Signal, known: Mask, rate: int) -> Iterator[Span]:
                 yield Span(start, stop, ZEROS)
 
 
-def _entered_by_a_jump(
-    size: Signal, places: Int[np.ndarray, " _places"], longest: float, jump: float
-) -> Runs:
-    """The runs of `places` next to which the signal's magnitude is at least `jump`."""
-    starts, stops = (
-        places[np.diff(places, prepend=-2) > 1],
-        places[np.diff(places, append=len(size) + 1) > 1] + 1,
-    )
-    runs = np.stack([starts, stops], axis=1)
+def _entered_by_a_jump(size: Signal, mask: Mask, longest: float, jump: float) -> Runs:
+    """The runs of `mask` next to which the signal's magnitude is at least `jump`."""
+    runs = runs_of(mask)
+    starts, stops = runs.T
     runs = runs[(starts >= ORDER) & (stops <= len(size) - ORDER) & (stops - starts <= longest)]
     return runs[np.maximum(size[runs[:, 0] - 1], size[runs[:, 1]]) >= jump]
 
@@ -99,15 +93,15 @@ def _is_unexplained(x: Signal, usable: Mask, places: Int[np.ndarray, " _places"]
     near = slice(max(places[0] - _CONTEXT, 0), places[-1] + _CONTEXT)
     x, usable, places = x[near], usable[near], places - near.start
     start, stop = places[0], places[-1] + 1
-    clear = prediction.clear_rows(usable)
+    clear = clear_rows(usable, ORDER)
     if clear.sum() < 4 * ORDER:
         return False
-    a = prediction.fit(x, usable)
+    a = least_squares(x, ORDER, usable)
     usual = errors(x, a)
     sides = usual[:start][clear[:start]][-_CONTEXT // 2 :], usual[start:][clear[start:]][: _CONTEXT // 2]
     variance = max(*map(power, sides), step**2 / 12)
     part = x[start - ORDER : stop + ORDER]
-    mended = prediction.interpolated(part, places - start + ORDER, a)
+    mended = interpolated(part, places - start + ORDER, a)
     left = errors(mended, a)
     explained = (power(errors(part, a)) - power(left)) * len(left) / variance
     # Each zero is a coincidence of about one in as many steps as the signal moves from sample to sample.

@@ -23,7 +23,7 @@ from cqtdiff_jax.damage.lists.masks import is_mask, parse_mask, parse_packets
 from cqtdiff_jax.damage.lists.rips import has_table_of_tracks, is_from_a_ripper
 from cqtdiff_jax.damage.lists.rows import LineError
 from cqtdiff_jax.damage.lists.tables import decode_text, parse_table
-from cqtdiff_jax.damage.runs import runs_of
+from cqtdiff_jax.dsp.runs import runs_of
 from cqtdiff_jax.errors import InputError
 
 MAX_BYTES = 50_000_000

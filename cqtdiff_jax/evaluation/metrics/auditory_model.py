@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
-from cqtdiff_jax.baselines.kernels import kernel
+from cqtdiff_jax.dsp.kernels import kernel
 
 Excitation = Float[np.ndarray, "steps bands"]
 

@@ -1,10 +1,9 @@
 """The two plain distances: between log spectra, and between waveforms inside the gaps."""
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
-from cqtdiff_jax.audio.stft import hann
+from cqtdiff_jax.dsp.stft import frames_of, spectra
 from cqtdiff_jax.evaluation.metrics.signals import as_mask, as_pair
 
 _WINDOW, _HOP = 2048, 512
@@ -18,17 +17,16 @@ def lsd(reference: ArrayLike, restored: ArrayLike) -> float:
     The mean over frames and channels of the RMS over bins of log₁₀|X|² − log₁₀|X̂|². Frames are centred,
     under a Hann window of 2048 samples with a hop of 512, and 1e-10 is added to the power.
     """
-    window = hann(_WINDOW)
     padding = ((_WINDOW // 2, _WINDOW // 2), (0, 0))
     frames, restored_frames = (
-        sliding_window_view(np.pad(audio, padding), _WINDOW, axis=0)[::_HOP]
+        frames_of(np.pad(audio, padding).T, _WINDOW, _HOP).swapaxes(0, 1)
         for audio in as_pair(reference, restored)
     )
     total = 0.0
     for start in range(0, len(frames), _FRAMES_AT_ONCE):
         pair = frames[start : start + _FRAMES_AT_ONCE], restored_frames[start : start + _FRAMES_AT_ONCE]
         changed = (pair[0] != pair[1]).any(axis=-1)
-        power, restored_power = (np.abs(np.fft.rfft(x[changed] * window)) ** 2 + _POWER_FLOOR for x in pair)
+        power, restored_power = (np.abs(spectra(x[changed], "backward")) ** 2 + _POWER_FLOOR for x in pair)
         total += np.sqrt(np.mean(np.log10(power / restored_power) ** 2, axis=-1)).sum()
     return float(total / (frames.shape[0] * frames.shape[1]))
 

@@ -2,17 +2,15 @@
 
 import numpy as np
 from jaxtyping import Float
-from numpy.lib.stride_tricks import sliding_window_view
 
-from cqtdiff_jax.audio.stft import hann
+from cqtdiff_jax.dsp.stft import frames_of, hann
 
 RATE, WINDOW, HOP = 16_000, 400, 160
 
 
 def magnitudes(signal: Float[np.ndarray, " n"], fft_size: int) -> Float[np.ndarray, "frames bins"]:
     """The magnitude spectrum of each whole frame, under a periodic Hann window."""
-    frames = sliding_window_view(signal, WINDOW)[::HOP]
-    return np.abs(np.fft.rfft(frames * hann(WINDOW), fft_size))
+    return np.abs(np.fft.rfft(frames_of(signal, WINDOW, HOP) * hann(WINDOW), fft_size))
 
 
 def triangles(

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from jaxtyping import Float
 
-from cqtdiff_jax.baselines.kernels import kernel
+from cqtdiff_jax.dsp.kernels import kernel
 from cqtdiff_jax.evaluation.metrics.auditory_model import BANDS, OUTPUT_RATE, Excitation
 
 _FRAME = OUTPUT_RATE // 100

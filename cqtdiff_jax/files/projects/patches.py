@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from cqtdiff_jax.audio import Patch
-from cqtdiff_jax.audio.fades import rise
+from cqtdiff_jax.dsp.fades import rise
 from cqtdiff_jax.files.projects.project import Spot
 
 _FADE_SECONDS = 0.005

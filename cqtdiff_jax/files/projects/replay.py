@@ -16,7 +16,7 @@ from cqtdiff_jax.damage.boxes import Box
 from cqtdiff_jax.damage.gaps import Gap
 from cqtdiff_jax.damage.kinds import KINDS
 from cqtdiff_jax.damage.locate import Damage
-from cqtdiff_jax.damage.runs import Runs, merge_runs
+from cqtdiff_jax.dsp.runs import Runs, merge_runs
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.files.projects.identity import check_recording
 from cqtdiff_jax.files.projects.patches import patches_of

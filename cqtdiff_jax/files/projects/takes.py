@@ -17,7 +17,7 @@ from jaxtyping import Float
 from cqtdiff_jax.audio import Recording
 from cqtdiff_jax.audio.patches import read_patched
 from cqtdiff_jax.damage.locate import Damage, locate_damage
-from cqtdiff_jax.damage.runs import merge_runs
+from cqtdiff_jax.dsp.runs import merge_runs
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.files.projects.patches import patch_of
 from cqtdiff_jax.files.projects.project import NEAR_SECONDS, Repair, Spot, SpotDonor, from_ranges

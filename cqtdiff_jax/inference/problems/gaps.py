@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array
 
 from cqtdiff_jax.audio import resample
-from cqtdiff_jax.baselines.autoregressive import NOISE_FLOORS, STEADY_FLOOR, janssen, lpc
-from cqtdiff_jax.baselines.noise import missing_noise
-from cqtdiff_jax.baselines.runs import find_runs
 from cqtdiff_jax.cqt.transform import h_post_on_host
 from cqtdiff_jax.diffusion.degradations import FADE, time_mask
 from cqtdiff_jax.diffusion.similarity import similarity
 from cqtdiff_jax.diffusion.variant import Variant
+from cqtdiff_jax.dsp.ar_fill import janssen, lpc
+from cqtdiff_jax.dsp.ar_fit import NOISE_FLOORS, STEADY_FLOOR
+from cqtdiff_jax.dsp.noise import missing_noise
+from cqtdiff_jax.dsp.runs import runs_of
 from cqtdiff_jax.inference.problems.poser import Posed, Poser, fit
 from cqtdiff_jax.inference.runner import Problem
 from cqtdiff_jax.inference.windows import Missing, Signal, Window
@@ -37,7 +38,7 @@ class GapPoser(Poser):
         assert isinstance(window.observation, Missing)
         rate, model_rate, length = window.sample_rate, self.config.sample_rate, self.config.length
         heard = np.asarray(window.observation.known, bool)
-        bridged, gaps = np.where(heard, window.samples, 0.0).astype(np.float64), find_runs(heard)
+        bridged, gaps = np.where(heard, window.samples, 0.0).astype(np.float64), runs_of(~heard).tolist()
         if rate != model_rate:  # The edges of an empty gap would ring into the known samples beside it.
             takes_hints = self.recipe.defaults.without_hints is not None
             bridged = lpc(bridged, heard, rate, noise_floor=STEADY_FLOOR if takes_hints else NOISE_FLOORS[0])

@@ -4,8 +4,8 @@ import functools
 
 import numpy as np
 
-from cqtdiff_jax.baselines.autoregressive import janssen
 from cqtdiff_jax.diffusion.degradations import time_mask
+from cqtdiff_jax.dsp.ar_fill import janssen
 from cqtdiff_jax.inference.problems.poser import Posed, Poser, fit
 from cqtdiff_jax.inference.windows import Signal, Unaided, Window
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Real
 
-from cqtdiff_jax.audio.stft import hann
 from cqtdiff_jax.diffusion.edm import Signals
+from cqtdiff_jax.diffusion.stft import stft
 
 Spectrogram = Float[Array, "batch frames _bands"]
 
@@ -59,10 +59,7 @@ def _analyse(x: Signals, sample_rate: int) -> tuple[Spectrogram, Spectrogram]:
 
 
 def _power(x: Signals, size: int) -> Spectrogram:
-    frames, window = x.shape[1] // _HOP, hann(size).astype(np.float32)
-    hops = jnp.pad(x[:, : frames * _HOP], ((0, 0), (size // 2, size // 2))).reshape(len(x), -1, _HOP)
-    framed = jnp.concatenate([hops[:, i : i + frames] for i in range(size // _HOP)], -1)
-    cells = jnp.fft.rfft(framed * (2 * window / window.sum()))
+    cells = stft(x, size, _HOP, centred=True) * (4 / size)  # A sine then peaks at its amplitude.
     return cells.real**2 + cells.imag**2
 
 

@@ -11,10 +11,11 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float
 
-from cqtdiff_jax.audio.fades import rise
-from cqtdiff_jax.audio.stft import hann, istft, stft
-from cqtdiff_jax.baselines.autoregressive import STEADY_FLOOR, default_context, extrapolate, janssen
-from cqtdiff_jax.baselines.runs import find_runs
+from cqtdiff_jax.dsp.ar_fill import default_context, extrapolate, janssen
+from cqtdiff_jax.dsp.ar_fit import STEADY_FLOOR
+from cqtdiff_jax.dsp.fades import rise
+from cqtdiff_jax.dsp.runs import runs_of
+from cqtdiff_jax.dsp.stft import frames_of, hann, istft, spectra, stft
 from cqtdiff_jax.models.config import ModelConfig
 from cqtdiff_jax.models.hinted.grid import Grid
 from cqtdiff_jax.models.recipe import Hints, Known, Samples
@@ -43,13 +44,10 @@ class Equaliser:
     @classmethod
     def fit(cls, filled: Samples, known: Known, sigma_data: float) -> Self:
         size = min(_FRAME, len(filled) // 4)
-        taper = hann(size)
-
-        def frames(x: np.ndarray) -> np.ndarray:
-            return np.lib.stride_tricks.sliding_window_view(x, size)[:: size // 4]
-
-        trust = (frames(known) @ taper / taper.sum()) ** 4 + 1e-9
-        power = trust @ np.abs(np.fft.rfft(frames(filled) * taper)) ** 2 / (trust.sum() * np.sum(taper**2))
+        taper, hop = hann(size), size // 4
+        trust = (frames_of(known, size, hop) @ taper / taper.sum()) ** 4 + 1e-9
+        cells = spectra(frames_of(np.asarray(filled, float), size, hop), "backward")
+        power = trust @ np.abs(cells) ** 2 / (trust.sum() * np.sum(taper**2))
         power = np.convolve(np.pad(power, 1, "reflect"), [0.25, 0.5, 0.25], "valid")
         level = np.log(power + _FLOOR * power.max() + 1e-60)
         level = np.interp(np.fft.rfftfreq(len(filled)), np.fft.rfftfreq(size), level)
@@ -82,7 +80,7 @@ def gap_hints(window: Samples, known: Known, config: ModelConfig) -> tuple[Sampl
     """Janssen's fill, the equaliser and the hints. The model then samples `equaliser.apply(truth − fill)`."""
     n, rate = np.arange(len(window)), config.sample_rate
     progress, depth = np.zeros(len(window)), np.full(len(window), -np.inf)
-    for start, stop in find_runs(known):
+    for start, stop in runs_of(~known).tolist():
         across = (np.arange(stop - start) + 0.5) / (stop - start)
         progress[start:stop] = 1 if start == 0 else 0 if stop == len(window) else across
         near = slice(max(start - _FRAME, 0), stop + _FRAME)

@@ -9,11 +9,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool
 
-from cqtdiff_jax.baselines.autoregressive import STEADY_FLOOR, burg, default_context, interpolate
-from cqtdiff_jax.baselines.runs import find_runs
 from cqtdiff_jax.cqt.transform import h_post_on_host
 from cqtdiff_jax.diffusion.edm import Sigmas, Signals
 from cqtdiff_jax.diffusion.variant import Defaults
+from cqtdiff_jax.dsp.ar_fill import default_context
+from cqtdiff_jax.dsp.ar_fit import STEADY_FLOOR, burg
+from cqtdiff_jax.dsp.ar_interpolation import interpolate
+from cqtdiff_jax.dsp.runs import runs_of
 from cqtdiff_jax.models.hinted import denoiser
 from cqtdiff_jax.models.hinted.examples import hinted_example
 from cqtdiff_jax.models.hinted.grid import Grid
@@ -150,6 +152,6 @@ def _on_host(function: Callable[..., Any], like: Callable[[], Any], *arrays: Any
 
 def _around_gaps(x: Samples, known: Known, context: int) -> np.ndarray:
     """The stretch from a little before the first gap to a little after the last."""
-    runs = find_runs(known)
+    runs = runs_of(~known).tolist()
     inner = [run for run in runs if run[0] > 0 and run[1] < len(x)] or runs
     return x[max(inner[0][0] - context, 0) : inner[-1][1] + context] if runs else x

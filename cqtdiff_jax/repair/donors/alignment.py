@@ -8,8 +8,8 @@ from jaxtyping import Bool, Float
 
 from cqtdiff_jax.audio import resample
 from cqtdiff_jax.audio.sources import Source
-from cqtdiff_jax.baselines.runs import fast_length
-from cqtdiff_jax.damage.runs import Runs, runs_within
+from cqtdiff_jax.dsp.runs import Runs, runs_within
+from cqtdiff_jax.dsp.stft import fast_length
 from cqtdiff_jax.repair.donors.index import STEP_SECONDS
 
 _SLACK_STEPS = 1.25

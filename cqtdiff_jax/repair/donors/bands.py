@@ -1,12 +1,12 @@
-"""Short-time spectra in float32, and their powers in overlapping bands, alike at every sample rate."""
+"""The frames and the overlapping bands in which donors are compared, which are alike at every sample rate."""
 
 import functools
 import math
 
 import numpy as np
-from jaxtyping import Complex, Float, Shaped
+from jaxtyping import Float, Shaped
 
-from cqtdiff_jax.audio.stft import hann
+from cqtdiff_jax.dsp.stft import frames_of
 
 FRAME_SECONDS = 2048 / 44100
 
@@ -34,18 +34,9 @@ def triangles(centres: tuple[float, ...], sample_rate: int) -> Float[np.ndarray,
     return np.stack([np.interp(hertz, centres, row) for row in np.eye(len(centres))], 1).astype(np.float32)
 
 
-def spectra(frames: Float[np.ndarray, "*frames size"]) -> Complex[np.ndarray, "*frames bins"]:
-    # With the orthonormal scale NumPy keeps to single precision, at twice the speed.
-    return np.fft.rfft(frames * hann(frames.shape[-1]).astype(np.float32), norm="ortho")
-
-
 def framed(
     signal: Shaped[np.ndarray, "*signals _samples"], size: int
 ) -> Float[np.ndarray, "*signals _ size"]:
     """Frames a quarter apart. Frame n is centred at (n − 2) quarters, so every sample is in four."""
     padded = np.pad(signal.astype(np.float32, copy=False), [(0, 0)] * (signal.ndim - 1) + [(size, size)])
-    return np.lib.stride_tricks.sliding_window_view(padded, size, -1)[..., :: size // 4, :]
-
-
-def power(cells: Complex[np.ndarray, "*cells"]) -> Float[np.ndarray, "*cells"]:
-    return np.square(cells.real) + np.square(cells.imag)
+    return frames_of(padded, size, size // 4)

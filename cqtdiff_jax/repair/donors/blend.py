@@ -6,11 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool
 
-from cqtdiff_jax.audio.fades import rise
-from cqtdiff_jax.damage.runs import runs_of
+from cqtdiff_jax.dsp.fades import rise
+from cqtdiff_jax.dsp.runs import depths_in, longest_run
+from cqtdiff_jax.dsp.stft import spectra
 from cqtdiff_jax.repair.crossfeed import Crossfeed, fit_crossfeed
 from cqtdiff_jax.repair.donors.alignment import Channels, Mask, Passage
-from cqtdiff_jax.repair.donors.bands import frame_size, framed, spectra
+from cqtdiff_jax.repair.donors.bands import frame_size, framed
 from cqtdiff_jax.repair.donors.candidates import Candidates, Cells, signal_of
 from cqtdiff_jax.repair.donors.evidence import Evidence, gather
 from cqtdiff_jax.repair.donors.found import LONG_GAP_SECONDS
@@ -45,8 +46,7 @@ def blend_channels(
     for channel, (original, gain) in multiples.items():
         change[channel] = gain * change[original]
     gap = np.logical_and.reduce(wanted)
-    longest = np.diff(runs_of(gap)).max(initial=0)
-    if len(fill) != 2 or multiples or longest < LONG_GAP_SECONDS * rate:
+    if len(fill) != 2 or multiples or longest_run(gap) < LONG_GAP_SECONDS * rate:
         return fill + change
     return with_image(fill + change, np.logical_and.reduce(known), gap, passages, rate)
 
@@ -153,10 +153,7 @@ def _giving_way(recipe: Mix, c: Candidates, seconds_inside: np.ndarray) -> Mix:
 
 def synthesise(c: Candidates, recipe: Mix, fill: Channels, wanted: Mask) -> Channels:
     """What has to be added to `fill`, so that it follows the recipe."""
-    size, fade = frame_size(c.sample_rate), np.zeros(len(wanted))
-    for start, stop in runs_of(wanted).tolist():
-        depth = np.minimum(np.arange(stop - start), np.arange(stop - start)[::-1])
-        fade[start:stop] = rise(depth / (_EDGE_SECONDS * c.sample_rate))
+    size, fade = frame_size(c.sample_rate), rise((depths_in(wanted) - 1) / (_EDGE_SECONDS * c.sample_rate))
     first = (c.inside[0] - 4) * size // 4  # The sample at which the first frame starts.
     span = slice(max(first, 0), min((c.inside[-1]) * size // 4, len(wanted)))
 

@@ -7,10 +7,10 @@ from typing import Self
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
-from cqtdiff_jax.audio.stft import hann, istft
-from cqtdiff_jax.baselines import BASELINES
+from cqtdiff_jax.dsp.ar_fill import lpc
+from cqtdiff_jax.dsp.stft import hann, istft, power, spectra
 from cqtdiff_jax.repair.donors.alignment import Channels, Mask, Passage
-from cqtdiff_jax.repair.donors.bands import band_centres, frame_size, framed, power, spectra, triangles
+from cqtdiff_jax.repair.donors.bands import band_centres, frame_size, framed, triangles
 from cqtdiff_jax.repair.donors.coherent import fit_donors
 
 CENTRES = band_centres(32.0, 0.085, 19_000.0)
@@ -68,7 +68,7 @@ class Candidates:
             fitted, powers = fit_donors(own[channel], donors[:, channel], weights, shares, int(inside.mean()))
             copy = signal_of(fitted, size, len(signal))
             # What the donors lack goes on for a while, and is predicted from the edges.
-            coherent[channel] = copy + BASELINES["lpc"](signal - copy, known, rate)
+            coherent[channel] = copy + lpc(signal - copy, known, rate)
             left_over += powers
 
         own_powers, kept, donor_powers, donor_heard = power(own) @ shares, [], [], []

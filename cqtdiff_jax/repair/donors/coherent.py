@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Complex, Float
 
-from cqtdiff_jax.repair.donors.bands import power
+from cqtdiff_jax.dsp.stft import power
 
 _RIDGE, _LEAST_RIDGE = 0.03, 1e-4
 _TINY = 1e-20

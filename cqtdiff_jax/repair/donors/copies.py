@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, UInt
 from cqtdiff_jax.audio.recording import block_ranges
 from cqtdiff_jax.audio.sources import Source
 from cqtdiff_jax.damage.locate import Damage, box_runs
-from cqtdiff_jax.damage.runs import Runs, merge_runs, runs_of, runs_within
+from cqtdiff_jax.dsp.runs import Runs, longest_run, merge_runs, runs_of, runs_within
 from cqtdiff_jax.repair.donors.search import Searched
 
 _DOUBLINGS = 4
@@ -129,7 +129,7 @@ def _flat(theirs: Frames, audio: Frames, known: Masks) -> Masks:
     """Dropouts that detection may miss: one value, held far longer than the recording holds any nearby."""
     flat = np.zeros(theirs.shape, bool)
     for channel, (other, own, heard) in enumerate(zip(theirs.T, audio.T, known.T, strict=True)):
-        held = np.diff(runs_of((own[1:] == own[:-1]) & heard[1:] & heard[:-1])).max(initial=0)
+        held = longest_run((own[1:] == own[:-1]) & heard[1:] & heard[:-1])
         runs, peak = runs_of(other[1:] == other[:-1]), np.abs(other).max()
         for start, stop in runs[np.diff(runs)[:, 0] + 1 >= _SHORTEST_DROPOUT + 2 * held].tolist():
             flat[start : stop + 1, channel] = not 0 < peak == abs(other[start])  # Clipping is no dropout.

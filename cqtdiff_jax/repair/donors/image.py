@@ -9,8 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from cqtdiff_jax.audio.fades import rise
-from cqtdiff_jax.baselines.runs import fast_length
+from cqtdiff_jax.dsp.fades import rise
+from cqtdiff_jax.dsp.runs import depths_in
+from cqtdiff_jax.dsp.stft import fast_length
 from cqtdiff_jax.repair.donors.alignment import Channels, Mask, Passage
 
 _CENTRES_HZ = 62.5 * 2.0 ** np.arange(9)
@@ -32,7 +33,7 @@ def with_image(fill: Channels, known: Mask, gap: Mask, passages: Sequence[Passag
     shares = np.stack([np.interp(hertz, _CENTRES_HZ, row) for row in np.eye(len(_CENTRES_HZ))]).astype(
         np.float32
     )
-    around, inside = _tapered(known, _TAPER_SECONDS * rate), _tapered(gap, _TAPER_SECONDS * rate)
+    around, inside = (rise(depths_in(mask) / (_TAPER_SECONDS * rate)) for mask in (known, gap))
 
     def image(audio: Channels, weights: np.ndarray) -> Images:
         left, right = np.fft.rfft((audio * weights).astype(np.float32), size, norm="ortho")
@@ -55,15 +56,8 @@ def with_image(fill: Channels, known: Mask, gap: Mask, passages: Sequence[Passag
     )
     # Where a donor repeats the waveform, the fill has the true image already.
     doubt = 1 - max(_likeness(centred * around, passage.audio * around) for passage in passages) ** 2
-    return fill + doubt * np.fft.irfft(spectrum, size)[:, : len(gap)] * _tapered(gap, _FADE_SECONDS * rate)
-
-
-def _tapered(mask: Mask, frames: float) -> Float[np.ndarray, " _frames"]:
-    """One inside the mask, falling to zero over `frames` frames at each edge of it."""
-    places = np.arange(len(mask))
-    since = places - np.maximum.accumulate(np.where(mask, -1, places))
-    until = np.minimum.accumulate(np.where(mask, len(mask), places)[::-1])[::-1] - places
-    return rise(np.minimum(since, until) / frames)
+    fade = rise(depths_in(gap) / (_FADE_SECONDS * rate))
+    return fill + doubt * np.fft.irfft(spectrum, size)[:, : len(gap)] * fade
 
 
 def _power(matrices: Images, exponent: float, floor: float = _FLOOR) -> Images:

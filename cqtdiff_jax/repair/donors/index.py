@@ -9,8 +9,9 @@ from jaxtyping import Bool, Float
 
 from cqtdiff_jax.audio import Recording
 from cqtdiff_jax.audio.sources import Source
-from cqtdiff_jax.damage.runs import Runs
-from cqtdiff_jax.repair.donors.bands import FRAME_SECONDS, band_centres, frame_size, power, spectra, triangles
+from cqtdiff_jax.dsp.runs import Runs
+from cqtdiff_jax.dsp.stft import frames_of, power, spectra
+from cqtdiff_jax.repair.donors.bands import FRAME_SECONDS, band_centres, frame_size, triangles
 
 STEP_SECONDS = FRAME_SECONDS / 2
 CENTRES = band_centres(22.0, 0.06, 11_000.0)
@@ -38,7 +39,7 @@ def build_index(source: Source) -> Levels:
             mono = (audio @ np.full(source.channels, 1 / source.channels)).astype(np.float32)
         mono[~(np.abs(mono) < _LOUDEST)] = 0
         mono = np.pad(mono, (max(-low, 0), max(high - source.frames, 0)))
-        frames = np.lib.stride_tricks.sliding_window_view(mono, size)[block - low]
+        frames = frames_of(mono, size)[block - low]
         # The lowest band holds any offset, which is no sound.
         levels[first : first + at_once] = (power(spectra(frames)) @ shares[:, 1:]) ** COMPRESSION
     return levels

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from cqtdiff_jax.audio import Recording, open_audio
 from cqtdiff_jax.audio.sources import ArraySource, Source
 from cqtdiff_jax.damage.locate import MAX_CHANNELS, SAMPLE_RATES, box_runs
-from cqtdiff_jax.damage.runs import Runs, merge_runs
+from cqtdiff_jax.dsp.runs import Runs, merge_runs
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.repair.donors.index import Indexes
 from cqtdiff_jax.repair.donors.search import Search, Searched

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cqtdiff_jax.audio.sources import Source
-from cqtdiff_jax.damage.runs import Runs, runs_of
+from cqtdiff_jax.dsp.runs import Runs, longest_run
 from cqtdiff_jax.repair.donors.alignment import Aligner, Channels, Mask, Passage
 from cqtdiff_jax.repair.donors.found import LONG_GAP_SECONDS, SHORTEST_GAP_SECONDS, Donor, Found
 from cqtdiff_jax.repair.donors.index import STEP_SECONDS, Indexes, Levels, intact_steps
@@ -65,7 +65,7 @@ class Search(NamedTuple):
         self, audio: Channels, known: Mask, offset: int, gap: slice
     ) -> tuple[Found | None, list[Passage]]:
         """For the gaps within `gap`, as `find_donors`. None if they are too short to need donors."""
-        seconds = np.diff(runs_of(~known[gap])).max() / self.own.source.sample_rate
+        seconds = longest_run(~known[gap]) / self.own.source.sample_rate
         if seconds < SHORTEST_GAP_SECONDS and not self.references:
             return None, []
         held = seconds < LONG_GAP_SECONDS and not self.guides

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from cqtdiff_jax.dsp.stft import frames_of
 from cqtdiff_jax.repair.donors.index import CENTRES, COMPRESSION, STEP_SECONDS, Levels
 from cqtdiff_jax.repair.donors.matching import Steps
 
@@ -36,7 +37,7 @@ def features(levels: Levels, intact: Steps, start: int, stop: int) -> Float[np.n
     powers = powers / powers[heard].mean() + _FLOOR
     logs, loudness = np.log(powers), np.log(powers.mean(1))
     weights = heard * powers.mean(1) ** 0.25  # Pauses count for little.
-    envelope = np.lib.stride_tricks.sliding_window_view(logs, 7, 1).mean(-1)
+    envelope = frames_of(logs, 7).mean(-1)
     partials, colour = logs[:, 3:-3] - envelope, envelope - envelope.mean(1, keepdims=True)
 
     def change(rows: np.ndarray, lag: int) -> float:

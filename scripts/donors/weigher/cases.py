@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cqtdiff_jax.audio import read_audio, resample
-from cqtdiff_jax.audio.fades import rise
+from cqtdiff_jax.dsp.fades import rise
 from cqtdiff_jax.repair import Repairer
 
 RATE = 44100

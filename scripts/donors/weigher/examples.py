@@ -7,7 +7,8 @@ import numpy as np
 from weigher.cases import RATE, Case
 
 from cqtdiff_jax.audio.sources import ArraySource
-from cqtdiff_jax.repair.donors.bands import frame_size, framed, spectra
+from cqtdiff_jax.dsp.stft import spectra
+from cqtdiff_jax.repair.donors.bands import frame_size, framed
 from cqtdiff_jax.repair.donors.candidates import Candidates
 from cqtdiff_jax.repair.donors.evidence import Evidence, gather
 from cqtdiff_jax.repair.donors.index import Indexes

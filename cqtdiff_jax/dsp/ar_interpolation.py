@@ -10,11 +10,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from jaxtyping import Float, Int
 
-from cqtdiff_jax.baselines.kernels import durbin, kernel, run_all_pole
-from cqtdiff_jax.baselines.runs import Mask, Piece, Signal, fast_length, find_clusters, zero_filled
+from cqtdiff_jax.dsp.ar_fit import Coefficients
+from cqtdiff_jax.dsp.kernels import durbin, kernel, run_all_pole
+from cqtdiff_jax.dsp.runs import clusters_of
+from cqtdiff_jax.dsp.signals import Mask, Piece, Signal, zero_filled
+from cqtdiff_jax.dsp.stft import fast_length
 from cqtdiff_jax.errors import InputError
 
-Coefficients = Float[np.ndarray, " order_plus_1"]
 Indices = Int[np.ndarray, "_"]
 
 # Added to a diagonal, relative to it. Each is tried if rounding left the last one's matrix indefinite.
@@ -36,7 +38,7 @@ def interpolate(signal: Signal, known: Mask, a: Coefficients) -> Signal:
     if a.ndim != 1 or len(a) == 0 or a[0] != 1 or not np.isfinite(a).all():
         raise InputError("AR coefficients must be a finite vector that starts with 1, as `burg` returns")
     order = len(a) - 1
-    for start, stop in find_clusters(known, apart=order):
+    for start, stop in clusters_of(~known, apart=order):
         around = slice(max(start - order, 0), stop + order)
         if x[around].any():
             x[around][~known[around]] = _solve_cluster(x[around], known[around], a)

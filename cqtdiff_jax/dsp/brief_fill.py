@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from numpy.lib.stride_tricks import sliding_window_view
 
-from cqtdiff_jax.baselines import toeplitz
-from cqtdiff_jax.damage.runs import runs_of
-from cqtdiff_jax.inference.windows import Mask, Signal
+from cqtdiff_jax.dsp import toeplitz
+from cqtdiff_jax.dsp.ar_fill import default_context, janssen
+from cqtdiff_jax.dsp.runs import longest_run, runs_of
+from cqtdiff_jax.dsp.signals import Mask, Signal
+from cqtdiff_jax.dsp.stft import frames_of
 
 _FRAME_SECONDS = 0.186
 # In each iteration, the periodogram is summed over so many bins twice. The error of the first fills is
@@ -26,6 +27,8 @@ _REACH, _NEAR = 6, 24  # Gaps depend on each other within so many times their le
 _JOINED, _WIDEST = 96, 256  # About the most unknown samples in a system of several gaps, and its extent.
 _PADDED = 8  # Such systems are padded to a multiple of this, so that many have one size.
 _SAMPLES_AT_ONCE = 1 << 17  # So that the FFTs stay in the cache.
+_CLICK_SECONDS = 0.001  # Up to here, half the order does as well in Janssen's method.
+_JANSSEN_ITERATIONS = 2
 
 Indices = Int[np.ndarray, "_indices"]
 
@@ -48,7 +51,7 @@ def suits(known: Mask, sample_rate: int) -> bool:
     """Whether there are gaps, with audio on both sides, and each is short enough."""
     if len(known) < frame_length(sample_rate) // 4 or not (known[0] and known[-1]):
         return False
-    return bool(0 < np.diff(runs_of(~known)).max(initial=0) <= frame_length(sample_rate) // 16)
+    return 0 < longest_run(~known) <= frame_length(sample_rate) // 16
 
 
 def is_crowded(known: Mask) -> bool:
@@ -60,8 +63,8 @@ def is_crowded(known: Mask) -> bool:
 
 
 def interpolate(
-    signals: Sequence[Signal], masks: Sequence[Mask], sample_rate: int, quick: bool = False
-) -> list[Signal]:
+    signals: Sequence[np.ndarray], masks: Sequence[np.ndarray], sample_rate: int, quick: bool = False
+) -> list[np.ndarray]:
     """Each signal with its unknown samples filled. No result depends on the other signals."""
     if not signals:
         return []
@@ -81,6 +84,16 @@ def interpolate(
         missing = np.flatnonzero(~known)
         signal[missing] = scale * x[offset + missing]
     return filled
+
+
+def by_janssen(signal: Signal, known: Mask, sample_rate: int) -> Signal:
+    """For gaps that `interpolate` does not suit. Lines across them spoil the first fit less than zeros."""
+    if not known.any():
+        return np.zeros(len(known))
+    start, context = signal.copy(), default_context(sample_rate) // 2
+    start[~known] = np.interp(np.flatnonzero(~known), np.flatnonzero(known), signal[known])
+    order = context // (4 if longest_run(~known) <= _CLICK_SECONDS * sample_rate else 2)
+    return janssen(signal, known, sample_rate, _JANSSEN_ITERATIONS, start, order=order, context=context)
 
 
 def _start(x: Float[np.ndarray, " padded"], signal: Signal, known: Mask, margin: int) -> Indices:
@@ -126,7 +139,7 @@ def _improve(x: Float[np.ndarray, " samples"], systems: _Systems, length: int, s
         for first in range(0, len(hops), count)
     ]
     for frames, own in chunks:
-        spectra = np.fft.rfft(sliding_window_view(x, length)[starts[frames]] * taper, norm="ortho")
+        spectra = np.fft.rfft(frames_of(x, length)[starts[frames]] * taper, norm="ortho")
         weights[frames] = 1 / _smoothed(spectra.real**2 + spectra.imag**2, smoothing)
         spectra *= weights[frames]
         gradient[own] = np.fft.irfft(spectra, norm="ortho")[frame[own] - frames.start, within[own]]

@@ -12,23 +12,14 @@ from jaxtyping import Float, Int
 Columns = Float[np.ndarray, "_rows systems"]
 
 
-def predictors(lags: Columns) -> tuple[Columns, Float[np.ndarray, " systems"]]:
-    """The prediction error filter of each autocorrelation, and the power of its errors."""
-    a, error = np.zeros(lags.shape), lags[0].copy()
-    a[0] = 1
-    for order in range(1, len(lags)):
-        _raise_order(a[: order + 1], lags, error)
-    return a, error
-
-
-def stages(lags: Columns) -> Iterator[tuple[Float[np.ndarray, " systems"], Float[np.ndarray, " systems"]]]:
-    """For each order from 0, the coefficient of a lattice filter, and the power of its errors."""
+def stages(lags: Columns) -> Iterator[tuple[Columns, Float[np.ndarray, " systems"]]]:
+    """For each order from 0, the prediction error filters and the power of their errors, updated in place."""
     a, error = np.zeros(lags.shape), lags[0].copy()
     a[0] = 1
     for order in range(len(lags)):
         if order:
             _raise_order(a[: order + 1], lags, error)
-        yield a[order], error
+        yield a[: order + 1], error
 
 
 def solve(lags: Columns, y: Columns, sizes: Int[np.ndarray, " systems"]) -> Columns:

@@ -40,7 +40,7 @@ class _Kernel:
                 names[name] = called.compiled
         options: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
         try:
-            from cqtdiff_jax.baselines.kernel_cache import CheckedFiles
+            from cqtdiff_jax.dsp.kernel_cache import CheckedFiles
 
             cached: Any = numba.njit(cache=True, **options)(self._function)
             cached._cache._cache_file.__class__ = CheckedFiles

@@ -2,10 +2,9 @@
 
 import numpy as np
 from jaxtyping import Float
-from numpy.lib.stride_tricks import sliding_window_view
 
-from cqtdiff_jax.audio.stft import hann, istft, stft
-from cqtdiff_jax.baselines.runs import Mask, Piece, Signal
+from cqtdiff_jax.dsp.signals import Mask, Piece, Signal
+from cqtdiff_jax.dsp.stft import frames_of, hann, istft, stft
 
 TOLERANCE = 2.0  # In power: a fill within 3 dB of its surroundings is left as it is.
 FRAME_SECONDS = 0.046
@@ -63,7 +62,7 @@ def _mean_power(signal: Signal, known: Mask, size: int) -> Float[np.ndarray, " b
     """The power spectrum of the frames that are wholly known, if there are any."""
     if len(signal) < size:
         return None
-    whole = sliding_window_view(known, size)[:: size // 4].all(axis=1)
+    whole = frames_of(known, size, size // 4).all(axis=1)
     return np.mean(np.abs(stft(signal, size)[whole]) ** 2, axis=0) if whole.any() else None
 
 
