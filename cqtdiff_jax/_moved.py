@@ -41,6 +41,7 @@ MOVED = {
     "baselines.noise": ["dsp.noise"],
     "baselines.runs": ["dsp.signals", "dsp.stft"],
     "evaluation.tables": ["tables"],
+    "inference.problems.poser": ["inference.problems.rates"],
     "models.generation": ["files.generation"],
     "models.grid": ["models.hinted.grid"],
     "models.hearing": ["models.hinted.hearing"],

@@ -22,8 +22,7 @@ shapes.install()
 
 from cqtdiff_jax.diffusion.variant import Defaults, Sampling
 from cqtdiff_jax.inference import solver
-from cqtdiff_jax.models import Model, ModelConfig, load_model, save_model
-from cqtdiff_jax.models.recipe import View
+from cqtdiff_jax.models import Model, ModelConfig, Recipe, load_model, save_model
 from cqtdiff_jax.repair import Repairer
 
 hypothesis.settings.register_profile(
@@ -105,7 +104,7 @@ def music():
 class NoiseModel:
     """Stands in for a model and its runner: it fills with seeded white noise at the known samples' level."""
 
-    longest_gap = 0.4 / 0.75
+    longest_gap, refining = 0.4 / 0.75, Recipe.refining
 
     def __init__(self, sample_rate=8000, batch_size=4, gain=1.0):
         self.sample_rate, self.batch_size, self.gain = sample_rate, batch_size, gain
@@ -113,11 +112,11 @@ class NoiseModel:
         self.config = self.recipe = self
         self.calls = []
 
-    def view_of_gaps(self, window, known, hints, estimate):
+    def encode(self, window, known, estimate, hints):
         assert window.shape == known.shape == (self.length,)
         assert np.isfinite(window).all() and known.any()
         level = np.sqrt(3 * np.mean(window[known] ** 2))
-        return View(window, lambda noise, fade: np.where(known, window, self.gain * level * noise)), known
+        return window, known, None, lambda noise, fade: np.where(known, window, self.gain * level * noise)
 
     def run(self, variant, degradation, problems, progress):
         self.calls.append([problem.damage[0] > 0 for problem in problems])

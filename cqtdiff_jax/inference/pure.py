@@ -15,7 +15,7 @@ from cqtdiff_jax.diffusion.kriging import interpolator
 from cqtdiff_jax.diffusion.samplers import State
 from cqtdiff_jax.diffusion.variant import Variant, VariantLike, load_variant, shortened
 from cqtdiff_jax.errors import InputError
-from cqtdiff_jax.inference.problems.gaps import pose_gaps
+from cqtdiff_jax.inference.problems.gaps import gap_problem, inner_fade
 from cqtdiff_jax.inference.runner import take_steps
 from cqtdiff_jax.models.model import Model
 from cqtdiff_jax.sharding import by_example, varying_together
@@ -78,10 +78,11 @@ def _inpaint_rows(shared: tuple[Model, Variant], rows: Any) -> Array:
     peak = lax.stop_gradient(jnp.abs(given).max(1, keepdims=True))
     given = (given / jnp.where(peak > 0, peak, 1)).astype(jnp.float32)
 
-    problems, finish = pose_gaps(model.recipe, variant, given, known, seeds, _estimate)
+    problems, decode = gap_problem(model, variant, given, known, seeds, _estimate)
     state = State(jnp.zeros_like(given), jnp.zeros_like(given), jnp.zeros_like(variant.sigmas[0]))
     state = take_steps(time_mask, model, variant, 0, len(variant.sigmas) - 1, problems, state)
-    return jnp.where(known, audio, (finish(state.x) * peak).astype(audio.dtype))
+    filled = decode(state.x, inner_fade(known, model.sample_rate))
+    return jnp.where(known, audio, (filled * peak).astype(audio.dtype))
 
 
 def _estimate(windows: Signals, known: Bool[Array, "batch length"]) -> Signals:

@@ -105,7 +105,7 @@ class Model:
         return self.replace(params={}, config=dataclasses.replace(self.config, network=NO_NETWORK))
 
     def denoise(self, x: Signals, sigma: Sigmas, hints: Mapping[str, Array] | None = None) -> Signals:
-        """D(x, σ), H_post included. `hints` are those of the recipe's `view_of_gaps`, if it makes any."""
+        """D(x, σ), H_post included. `hints` are those of the recipe's `encode`, if it makes any."""
         x, sigma = jnp.asarray(x, jnp.float32), jnp.asarray(sigma, jnp.float32)
         if x.ndim != 2 or x.shape[1] != self.length or sigma.shape not in ((), x.shape[:1]):
             raise InputError(

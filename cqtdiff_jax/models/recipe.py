@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import difflib
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +27,9 @@ Windows = Float[Any, "*batch length"]
 """NumPy's arrays are worked on in NumPy, which keeps float64 and compiles nothing, and JAX's in JAX."""
 Masks = Bool[Any, "*batch length"]
 Estimate = Callable[[Any, Any], Any]
-"""`(windows, known) -> windows`, with a first estimate in their gaps."""
+"""`(windows, known) -> windows`, with a first estimate where they are not known."""
+Intact = tuple[Known, Bool[np.ndarray, " spectrum"]]
+"""The times and the frequencies at which a window has lost nothing."""
 
 
 class OctaveNetwork(Protocol):
@@ -39,16 +41,6 @@ class OctaveNetwork(Protocol):
 
     def __call__(self, octaves: Sequence[Array], c_noise: Sigmas, /, **extra: Array) -> list[Array]:
         """From each level's features, low to high, to each level's outputs."""
-
-
-class View(NamedTuple):
-    """Windows of audio as the model sees them."""
-
-    signal: Windows
-    """In the model's domain, with a first estimate in the damage."""
-    back: Callable[..., Any]
-    """From a sample of the model to the restored windows."""
-    hints: Hints | None = None
 
 
 class Recipe(abc.ABC):
@@ -70,8 +62,8 @@ class Recipe(abc.ABC):
     """If so, `sigma_data` has to be that of the training audio."""
     joins_top_octaves: ClassVar[bool] = False
     """Whether the top octaves share a level of the U-Net if the config lists fewer widths than octaves."""
-    declipping: ClassVar[Mapping[str, Any]] = {}
-    """What declipping changes in the model's sampling settings."""
+    refining: ClassVar[Mapping[str, Any]] = {}
+    """What changes in the sampling settings when a good estimate of the whole window is at hand."""
 
     def __init__(self, config: ModelConfig) -> None:
         for name, value in config.recipe_options.items():
@@ -99,7 +91,7 @@ class Recipe(abc.ABC):
         return warp(u, noise.sigma_max, noise.sigma_min, noise.rho)
 
     def hints(self, audio: Windows, known: Masks) -> Hints | None:
-        """What `denoise` is told of windows with gaps. `audio` is `View.signal`, with 0 in the gaps."""
+        """What `denoise` is told of windows with gaps. `audio` is the signal of `encode`, with 0 in them."""
         return None
 
     def initial_weights(self, key: Array) -> dict[str, Any]:
@@ -118,11 +110,11 @@ class Recipe(abc.ABC):
         **extra: Array,
     ) -> Signals:
         """Eq. 11: F = ICQT ∘ F′ ∘ CQT. Several signals become the network's channels, two for each."""
-        frame, signals = self.config.frame, x if isinstance(x, Sequence) else [x]
-        by_octave = zip(*(cqt.forward(frame, signal) for signal in signals), strict=True)
+        bank, signals = self.config.frame, x if isinstance(x, Sequence) else [x]
+        by_octave = zip(*(cqt.forward(bank, signal) for signal in signals), strict=True)
         octaves = [jnp.stack([part for c in cs for part in (c.real, c.imag)], -1) for cs in by_octave]
         results = network(octaves, c_noise, **extra)
-        return cqt.inverse(frame, [lax.complex(y[..., 0], y[..., 1]) for y in results])
+        return cqt.inverse(bank, [lax.complex(y[..., 0], y[..., 1]) for y in results])
 
     def h_post(self, x: Windows) -> Windows:
         """Eq. 13: x without what the CQT cannot hold, which the network can neither see nor give."""
@@ -155,31 +147,30 @@ class Recipe(abc.ABC):
         squares = xp.sum((x / (peak + (peak == 0))[..., None]) ** 2, -1) + (peak == 0)
         return peak * xp.sqrt(squares / xp.maximum(known.sum(-1), 1).astype(x.dtype)) / self.config.sigma_data
 
-    def view_of_gaps(
-        self, window: Windows, known: Masks, hints: bool, estimate: Estimate | None = None
-    ) -> tuple[View, Masks]:
-        """The view of windows with gaps, and the samples of it that the sampler must keep.
+    def encode(
+        self,
+        audio: Windows,
+        known: Masks,
+        estimate: Estimate | None = None,
+        hints: bool = False,
+        intact: Intact | None = None,
+    ) -> tuple[Windows, Masks, Hints | None, Callable[..., Any]]:
+        """Audio in the model's domain, the samples of that which are fixed, the hints, and the way back.
 
-        `view.back(sample, fade=1)` adds `fade` times what the sampler changed to the first estimate, which
-        so keeps the bass under the lowest band. Without `estimate`, the first estimate is silence.
+        The way back is `decode(sample, fade=1)`. It adds `fade` times what the sampler changed to the first
+        estimate, and so keeps the bass under the lowest band. Without `estimate`, that estimate is silence.
+        `intact` comes with audio that lacks some bands for some time, and says where to measure its spectrum.
         """
-        window = _namespace(window, known).where(known, window, 0)
-        first = window if estimate is None else estimate(window, known)
+        audio = _namespace(audio, known).where(known, audio, 0)
+        first = audio if estimate is None else estimate(audio, known)
         in_band = self.h_post(first)
         level = self.level(in_band, known)[..., None]
         signal = in_band / (level + (level == 0))
 
-        def back(sample: Any, fade: Any = 1.0) -> Any:
+        def decode(sample: Any, fade: Any = 1.0) -> Any:
             return first + (sample - signal) * level * fade
 
-        return View(signal, back, self.hints(signal * known, known) if hints else None), known
-
-    def view_of_boxes(self, rest: Samples, intact: Known, heard: Bool[np.ndarray, " spectrum"]) -> View:
-        """The view of a window without its boxes, given the times and the frequencies that they spare."""
-        in_band = self.h_post(rest)
-        level = self.level(in_band) or 1.0
-        signal = in_band / level
-        return View(signal, lambda sample: rest + (sample - signal) * level)
+        return signal, known, self.hints(signal * known, known) if hints else None, decode
 
 
 def _namespace(*arrays: Any) -> Any:

@@ -10,8 +10,9 @@ import soundfile
 from cqtdiff_jax import inpaint, load_model
 from cqtdiff_jax.audio import resample
 from cqtdiff_jax.cli.main import main
+from cqtdiff_jax.diffusion import load_variant
 from cqtdiff_jax.evaluation.metrics import gap_sdr
-from cqtdiff_jax.inference.problems import GapPoser
+from cqtdiff_jax.inference.problems.gaps import prepare_gaps
 from cqtdiff_jax.inference.windows import Missing, Window
 from cqtdiff_jax.models import ModelConfig, init_model
 from cqtdiff_jax.training.config import load_config
@@ -59,8 +60,8 @@ def test_it_fills_gaps_and_untrained_weights_do_not(recording, request):
 def test_janssens_fill_is_left_only_at_the_very_edges():
     piano, known = load_model("piano"), np.abs(np.arange(8192) - 4095.5) > 100
     window = Window(np.sin(np.arange(8192) / 3) * known, Missing(known), 8000, 0)
-    posed = GapPoser(piano.recipe, None, None).pose(window)
-    change = posed.finish(np.ones(8192)) - posed.finish(np.zeros(8192))
+    _, finish = prepare_gaps(piano, load_variant(None, piano), window)
+    change = finish(np.ones(8192)) - finish(np.zeros(8192))
     assert not change[known].any() and np.sum(change < 0.999 * change.max()) == known.sum() + 2 * 17
 
 

@@ -77,12 +77,12 @@ def test_the_conditional_network_gets_the_known_audio_and_the_mask_but_nothing_o
             seen.append(octaves[-1])
             return [c[..., :2] for c in octaves]
 
-        view, kept = conditional.view_of_gaps(audio, jnp.asarray(KNOWN), True)
-        denoised = conditional.denoise(network, jnp.asarray(NOISE), SIGMA, view.hints)
-        same = jnp.where(kept, audio, 0) * jnp.linalg.norm(view.signal, axis=1, keepdims=True)
+        signal, kept, hints, _ = conditional.encode(audio, jnp.asarray(KNOWN), hints=True)
+        denoised = conditional.denoise(network, jnp.asarray(NOISE), SIGMA, hints)
+        same = jnp.where(kept, audio, 0) * jnp.linalg.norm(signal, axis=1, keepdims=True)
         same /= jnp.linalg.norm(conditional.h_post(jnp.where(kept, audio, 0)), axis=1, keepdims=True)
         conditional.loss(network, {"audio": same, "known": kept}, SIGMA, NOISE)
-        return seen, (denoised - view.signal) * kept
+        return seen, (denoised - signal) * kept
 
     (sampling, training), change = told(np.where(KNOWN, AUDIO, np.nan))
     assert not change.any() and np.abs(sampling[..., 2:4]).mean() > 0.1
@@ -100,8 +100,8 @@ def test_every_conditional_example_has_a_gap_and_some_have_nothing_else():
 
 
 @pytest.mark.parametrize("name", ["paper", "hinted"])
-def test_a_view_is_the_same_traced_and_on_the_host_at_any_level(name, music, error):
-    viewer = recipe_of(ModelConfig(**SIZES | {"length": 4096}, recipe=name))
+def test_an_encoding_is_the_same_traced_and_on_the_host_at_any_level(name, music, error):
+    encoder = recipe_of(ModelConfig(**SIZES | {"length": 4096}, recipe=name))
     known = np.abs(np.arange(4096) - np.array([[1500], [2500]])) > 60
     audio = np.where(
         known,
@@ -110,8 +110,8 @@ def test_a_view_is_the_same_traced_and_on_the_host_at_any_level(name, music, err
     )
 
     def restored(audio, known):
-        view, kept = viewer.view_of_gaps(audio, known, True)
-        return view.back(view.signal + 0.01 * np.sin(2.0 * np.arange(4096)) * ~kept)
+        signal, kept, _, decode = encoder.encode(audio, known, hints=True)
+        return decode(signal + 0.01 * np.sin(2.0 * np.arange(4096)) * ~kept)
 
     traced = jax.jit(jax.vmap(restored))(audio, known)
     for row, expected in zip(np.asarray(traced, np.float64), restored(audio, known), strict=True):

@@ -9,7 +9,6 @@ from cqtdiff_jax import InputError, inpaint
 from cqtdiff_jax.audio.sources import ArraySource
 from cqtdiff_jax.baselines import BASELINES
 from cqtdiff_jax.damage.locate import locate_damage
-from cqtdiff_jax.models.recipe import View
 from cqtdiff_jax.repair import Gap, Repairer
 from cqtdiff_jax.repair.tasks import Job
 
@@ -164,7 +163,7 @@ def test_a_fill_survives_the_trip_to_the_models_rate_and_back(music, noise_model
     truth = tone(np.arange(model.length) / RATE) * (
         1 + np.exp(-(((np.arange(model.length) - 2000) / 80) ** 2)) / 2
     )
-    model.view_of_gaps = lambda window, known, *_: (View(window, lambda *_: truth), known)
+    model.encode = lambda window, known, *_: (window, known, None, lambda *_: truth)
     time = np.arange(rate // 2) / rate
     expected = audio * (1 + np.exp(-(((time * RATE - 2000) / 80) ** 2)) / 2)
     assert sdr(expected, inpaint(audio, rate, [(0.2, 0.3)])) > 50

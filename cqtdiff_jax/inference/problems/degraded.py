@@ -8,31 +8,29 @@ from jax import Array
 from jaxtyping import Float
 
 from cqtdiff_jax.diffusion.degradations import Degradation, TimeMask
-from cqtdiff_jax.inference.problems.poser import Posed, Poser
-from cqtdiff_jax.inference.windows import Degraded, Window
+from cqtdiff_jax.diffusion.variant import Variant
+from cqtdiff_jax.inference.runner import Problem
+from cqtdiff_jax.inference.windows import Degraded, Signal, Window
+from cqtdiff_jax.models.model import Model
 
 
-class DegradedPoser(Poser):
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        assert self.variant.degradation is not None
-        self.degradation = _at_model_level(self.variant.degradation)
-
-    def pose(self, window: Window) -> Posed:
-        assert isinstance(window.observation, Degraded)
-        y = window.observation.y
-        audio = is_audio(y, self.config.length)
-        # A power of two scales exactly, so that a clipped sample still equals its clipping level.
-        scale = np.float32(2 ** np.round(np.log2((audio and self.recipe.level(y)) or 1)))
-        problem = self.problem(window, y / scale, (scale,), y / scale if audio else None, None)
-        return Posed(problem, lambda sample: sample * scale)
+def prepare_degraded(
+    model: Model, variant: Variant, window: Window
+) -> tuple[Problem, Callable[[Signal], Signal]]:
+    assert isinstance(window.observation, Degraded)
+    y = window.observation.y
+    audio = is_audio(y, model.length)
+    # A power of two scales exactly, so that a clipped sample still equals its clipping level.
+    scale = np.float32(2 ** np.round(np.log2((audio and model.recipe.level(y)) or 1)))
+    start = np.asarray(y / scale, np.float32) if audio and variant.warm_start else None
+    return Problem(np.uint32(window.seed), y / scale, (scale,), start), lambda sample: sample * scale
 
 
 def is_audio(y: np.ndarray, length: int) -> bool:
     return y.shape == (length,) and not np.iscomplexobj(y)
 
 
-def _at_model_level(degradation: Callable[..., Any]) -> Callable[[Array], Degradation]:
+def at_model_level(degradation: Callable[..., Any]) -> Callable[[Array], Degradation]:
     """The degradation acts on audio as recorded, and the model on that audio divided by `scale`."""
     project = getattr(degradation, "project", None)
 

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool
 
-from cqtdiff_jax.cqt.transform import h_post_on_host
 from cqtdiff_jax.diffusion.edm import Sigmas, Signals
 from cqtdiff_jax.diffusion.variant import Defaults
 from cqtdiff_jax.dsp.ar_fill import default_context
@@ -23,12 +22,12 @@ from cqtdiff_jax.models.hinted.hints import Equaliser, gap_hints, prior_hints
 from cqtdiff_jax.models.recipe import (
     Estimate,
     Hints,
+    Intact,
     Known,
     Masks,
     OctaveNetwork,
     Recipe,
     Samples,
-    View,
     Windows,
 )
 
@@ -43,7 +42,7 @@ class Hinted(Recipe):
     trains_at_the_recorded_level = False
     joins_top_octaves = True
     # Without hints the model is a weak prior, so it only refines the first estimate.
-    declipping: ClassVar[Mapping[str, Any]] = {
+    refining: ClassVar[Mapping[str, Any]] = {
         "warm_start": True,
         "steps": 3,
         "sigma_max": 0.004,
@@ -74,35 +73,44 @@ class Hinted(Recipe):
     ) -> dict[str, np.ndarray]:
         return hinted_example(window, self.config, shares, rng)
 
-    def view_of_gaps(
-        self, window: Windows, known: Masks, hints: bool, estimate: Estimate | None = None
-    ) -> tuple[View, Masks]:
+    def encode(
+        self,
+        audio: Windows,
+        known: Masks,
+        estimate: Estimate | None = None,
+        hints: bool = False,
+        intact: Intact | None = None,
+    ) -> tuple[Windows, Masks, Hints | None, Callable[..., Any]]:
         """With hints the model draws what Janssen's fill leaves to explain, and without them the signal.
 
         The weights were trained on that fill, so `estimate` is not used, and the join needs no fade.
         """
+        if intact is not None:
+            own = self._equaliser(audio, *intact)
+            whole = self.h_post(own.apply(audio))
+            return whole, known, prior_hints(own, self.config), lambda x: audio + own.undo(x - whole)
 
         def shapes() -> Any:
             samples, given = np.zeros(self.config.length), prior_hints(None, self.config)
             return samples, samples > 0, given, samples, given["undo"]
 
-        prepare = functools.partial(self._prepare, hints)
-        signal, kept, given, fill, gain = _on_host(prepare, shapes, window, known)
+        equalise = functools.partial(self._equalise, hints)
+        signal, kept, given, fill, gain = _on_host(equalise, shapes, audio, known)
 
-        def back(sample: Any, fade: Any = 1.0) -> Any:
+        def decode(sample: Any, fade: Any = 1.0) -> Any:
             return _on_host(
                 functools.partial(self._join, hints), lambda: shapes()[0], sample - signal, known, fill, gain
             )
 
-        return View(signal, back, given), kept
+        return signal, kept, given, decode
 
-    def _prepare(
+    def _equalise(
         self, hints: bool, window: Samples, known: Known
     ) -> tuple[Samples, Known, Hints, Samples, Any]:
         fill, equaliser, given = gap_hints(np.where(known, window, 0), known, self.config)
         if hints:
             return np.zeros(len(window)), given["reach"] == 0, given, fill, equaliser.gain
-        signal = h_post_on_host(self.config.frame, given["fills"][0])
+        signal = self.h_post(given["fills"][0])
         return signal, known, prior_hints(equaliser, self.config), fill, equaliser.gain
 
     def _join(self, hints: bool, change: Samples, known: Known, fill: Samples, gain: np.ndarray) -> Samples:
@@ -113,18 +121,14 @@ class Hinted(Recipe):
         spectrum = burg(_around_gaps(fill, known, context), order, noise_floor=STEADY_FLOOR)
         return fill + change - interpolate(change, known, spectrum)
 
-    def view_of_boxes(self, rest: Samples, intact: Known, heard: Bool[np.ndarray, " spectrum"]) -> View:
-        """Equalised by the audio outside the boxes' time, or if that is too little, outside their bands."""
-        if intact.mean() > _LEAST_INTACT_SHARE:
-            equaliser = Equaliser.fit(rest, intact, self.config.sigma_data)
-        else:
-            gain = Equaliser.fit(rest, np.ones(len(rest), bool), self.config.sigma_data).gain
-            if heard.any():
-                gain = np.exp(np.interp(np.arange(len(gain)), np.flatnonzero(heard), np.log(gain[heard])))
-            equaliser = Equaliser(gain, len(rest))
-        signal = h_post_on_host(self.config.frame, equaliser.apply(rest))
-        hints = prior_hints(equaliser, self.config)
-        return View(signal, lambda sample: rest + equaliser.undo(sample - signal), hints)
+    def _equaliser(self, audio: Samples, times: Known, bins: Bool[np.ndarray, " spectrum"]) -> Equaliser:
+        """It is fitted on the intact times or, if those are too few, on the intact frequencies."""
+        if times.mean() > _LEAST_INTACT_SHARE:
+            return Equaliser.fit(audio, times, self.config.sigma_data)
+        gain = Equaliser.fit(audio, np.ones(len(audio), bool), self.config.sigma_data).gain
+        if bins.any():
+            gain = np.exp(np.interp(np.arange(len(gain)), np.flatnonzero(bins), np.log(gain[bins])))
+        return Equaliser(gain, len(audio))
 
 
 def _on_host(function: Callable[..., Any], like: Callable[[], Any], *arrays: Any) -> Any:
