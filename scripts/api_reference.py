@@ -32,6 +32,8 @@ VALUES = {
     "BASELINES": "The classical methods by name. Each is `fill(signal, known, sample_rate)`.",
     "Denoiser": "The type of D: a function `(x[batch, length], sigma[batch]) -> x̂`.",
 }
+# Methods that other modules of the package call, and that we do not promise to keep.
+INTERNAL = {"Repairer.settings", "Repairer.locate", "Repairer.run"}
 HEADER = """# API reference
 
 These names, with their import paths and arguments, keep working in later releases. `help()` on one gives its
@@ -62,7 +64,7 @@ def entries(name: str, value: Any) -> Iterator[str]:
         return
     yield f"- `{name}{signature(value)}`: {summary(value)}"
     for member, method in vars(value).items() if isinstance(value, type) else ():
-        if member[0] != "_" and inspect.isfunction(method):
+        if member[0] != "_" and inspect.isfunction(method) and f"{name}.{member}" not in INTERNAL:
             yield f"  - `.{member}{signature(method)}`" + (f": {text}" if (text := summary(method)) else "")
 
 

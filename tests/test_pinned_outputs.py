@@ -15,7 +15,7 @@ import cqtdiff_jax
 from cqtdiff_jax import inpaint, load_model
 from cqtdiff_jax.audio import read_audio, resample
 from cqtdiff_jax.diffusion import clipping, load_variant
-from cqtdiff_jax.evaluation.degradation import DegradedTask
+from cqtdiff_jax.evaluation.degradation import OwnDegradation
 from cqtdiff_jax.evaluation.excerpts import LENGTH
 from cqtdiff_jax.repair import Gap, declip
 
@@ -51,8 +51,8 @@ def declipped(audio, rate, name=None, **settings):
 
 
 def restored(name, settings):
-    task = DegradedTask(model(name), load_variant(settings, model(name)), None)
-    (result,) = task.restore([(music(5, 44100)[:LENGTH], 44100, None, 3)])
+    damage = OwnDegradation(model(name), load_variant(settings, model(name)), None)
+    (result,) = damage.restore([(music(5, 44100)[:LENGTH], 44100, None, 3)])
     return result
 
 

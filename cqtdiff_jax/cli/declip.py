@@ -32,11 +32,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from cqtdiff_jax.files.outputs import Layout
-    from cqtdiff_jax.repair.declipping import Declipping
-    from cqtdiff_jax.repair.repairer import declipper
+    from cqtdiff_jax.repair.declipping import declipper
 
     settings = {name: getattr(args, name) for name in ("variant", "steps", "dtype", "batch_size")}
-    repairer = declipper(Declipping(args.level, args.gain), args.model, **settings)
+    repairer = declipper(args.model, level=args.level, gain_db=args.gain, **settings)
     return files.run_batch(args, Layout(args.inputs, args.output), repairer, None, _describe)
 
 

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from cqtdiff_jax.audio import Recording
     from cqtdiff_jax.files.outputs import Layout
     from cqtdiff_jax.files.report import FileOutcome
-    from cqtdiff_jax.repair import Gap, Repairer
+    from cqtdiff_jax.repair import Gap
+    from cqtdiff_jax.repair.tasks import Restoration
 
 
 def add_file_arguments(parser: argparse.ArgumentParser, default_output: str = "") -> None:
@@ -99,7 +100,7 @@ def each_track(name: str | Path, tracks: Sequence[int] | None) -> Iterator[tuple
 def run_batch(
     args: argparse.Namespace,
     layout: "Layout",
-    repairer: "Repairer",
+    repairer: "Restoration",
     gaps_for: Callable[[Path], Sequence["Gap"] | None] | None,
     describe: Callable[["FileOutcome"], str],
 ) -> int:

@@ -132,8 +132,9 @@ def run(args: argparse.Namespace) -> int:
         chosen = gaps_for or folder or args.find or args.close or args.track
         if chosen or (args.method, args.seed, args.takes) != ("diffusion", 0, 1):
             raise InputError("a project has its own track, gaps, methods and takes; leave those options out")
-        repairer = replay = replay_of(args.project, layout.files, repairer)
-        gaps_for, args.track = replay.gaps_for, [replay.track]
+        replay = replay_of(args.project, layout.files, repairer)
+        args.track = [replay.track]
+        return run_batch(args, layout, replay, replay.gaps_for, _describe)
     return run_batch(args, layout, repairer, gaps_for, _describe)
 
 

@@ -58,7 +58,7 @@ class Output:
         """Write what `project` keeps. If `before_naming` raises, nothing is written."""
         self.check_source()
         kept = project.kept()
-        replay = Replay.of(project, kept, make)
+        replay = Replay(project, kept, make)
         overwrite = replace or self._overwrite or self._is_ours()
         options = BatchOptions(
             replay.gaps_for, overwrite=overwrite, tracks=[replay.track], before_naming=before_naming

@@ -1,13 +1,11 @@
 """A variant's own degradation in place of gaps: damaging whole excerpts with it, and restoring them."""
 
-import itertools
 import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from cqtdiff_jax.audio import resample
 from cqtdiff_jax.diffusion.variant import Variant
@@ -16,22 +14,23 @@ from cqtdiff_jax.evaluation.excerpts import LENGTH, SAMPLE_RATE, stable_seed
 from cqtdiff_jax.evaluation.fingerprints import fingerprint
 from cqtdiff_jax.inference.problems.degraded import is_audio
 from cqtdiff_jax.inference.solver import ModelSolver
-from cqtdiff_jax.inference.windows import Degraded, Window
+from cqtdiff_jax.inference.windows import Degraded, Signal, Window
 from cqtdiff_jax.models import Model
+from cqtdiff_jax.repair.engine import run_tasks
+from cqtdiff_jax.repair.tasks import Task
 
-Signal = Float[np.ndarray, " _frames"]
 Jobs = Iterable[tuple[Signal, int, Any, int]]
 """As for `Repairer.repair_arrays`, but the audio is undamaged."""
 
 
-class DegradedTask:
+class OwnDegradation:
     """Cuts excerpts into the model's windows, at its rate. Each is degraded, and restored, on its own."""
 
     def __init__(self, model: Model, variant: Variant, batch_size: int | None) -> None:
         assert variant.degradation is not None
         self._config, self._degradation = model.config, variant.degradation
-        self._frames = math.ceil(LENGTH * model.sample_rate / SAMPLE_RATE)
-        last = max(self._frames - model.length, 0)
+        self._length = math.ceil(LENGTH * model.sample_rate / SAMPLE_RATE)
+        last = max(self._length - model.length, 0)
         self._starts = [*range(0, last, model.length), last]
 
         probe = np.random.RandomState(0).standard_normal(model.length) * np.geomspace(1e-3, 1, model.length)
@@ -63,7 +62,7 @@ class DegradedTask:
         return [self._observe(padded[start : start + length]) for start in self._starts]
 
     def _join(self, windows: Iterable[Signal]) -> Signal:
-        audio = np.zeros(self._frames + self._config.length)
+        audio = np.zeros(self._length + self._config.length)
         # The last window overlaps the one before, and gives only what that lacks.
         for start, window in reversed(list(zip(self._starts, windows, strict=True))):
             audio[start : start + len(window)] = window
@@ -75,13 +74,10 @@ class DegradedTask:
             yield self._join(self._observations(audio)) if self._gives_audio else np.zeros(LENGTH)
 
     def restore(self, jobs: Jobs) -> Iterator[Signal]:
+        return run_tasks(self._solver, (self._restore(audio, seed) for audio, _, _, seed in jobs))
+
+    def _restore(self, audio: Signal, seed: int) -> Task[Signal]:
         rate, silence = self._config.sample_rate, np.zeros(self._config.length)
-        windows = (
-            Window(silence, Degraded(y), rate, stable_seed(seed, index))
-            for audio, _, _, seed in jobs
-            for index, y in enumerate(self._observations(audio))
-        )
-        batches = iter(lambda: list(itertools.islice(windows, self._solver.batch_size)), [])
-        restored = (signal for batch in batches for signal in self._solver.solve(batch, lambda done: None))
-        while excerpt := list(itertools.islice(restored, len(self._starts))):
-            yield self._join(excerpt)
+        observed = enumerate(self._observations(audio))
+        restored = yield [Window(silence, Degraded(y), rate, stable_seed(seed, n)) for n, y in observed]
+        return self._join(restored)

@@ -15,6 +15,8 @@ from cqtdiff_jax.evaluation.excerpts import SAMPLE_RATE, Excerpt, gap_spans, sta
 from cqtdiff_jax.inference.solver import ModelSolver
 from cqtdiff_jax.inference.windows import Signal, Unaided, Window
 from cqtdiff_jax.models import Model
+from cqtdiff_jax.repair.engine import run_tasks
+from cqtdiff_jax.repair.tasks import Task
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,28 +67,21 @@ class OwnSamples:
         self.longest_gap_ms = 1000 * self._geometry.max_gap / model.sample_rate
 
     def fill(self, jobs: Iterable[tuple[Signal, int, Sequence[Gap], int]]) -> Iterator[Signal]:
-        plans, ahead = itertools.tee(itertools.starmap(self._plan, jobs))
-        windows = (window for _, parts in ahead for window, *_ in parts)
-        batches = iter(lambda: list(itertools.islice(windows, self._solver.batch_size)), [])
-        signals = (signal for batch in batches for signal in self._solver.solve(batch, lambda done: None))
-        for audio, parts in plans:
-            for (_, first, spans), signal in zip(parts, signals, strict=False):
-                for start, stop in spans:
-                    audio[start:stop] = signal[start - first : stop - first]
-            yield audio
+        return run_tasks(self._solver, itertools.starmap(self._fill, jobs))
 
-    def _plan(
-        self, audio: Signal, rate: int, gaps: Sequence[Gap], seed: int
-    ) -> tuple[Signal, list[tuple[Window, int, list[tuple[int, int]]]]]:
-        """A copy of the audio, and each window with its first frame and the gaps that it fills."""
+    def _fill(self, audio: Signal, rate: int, gaps: Sequence[Gap], seed: int) -> Task[Signal]:
         spans, known = [(round(g.start * rate), round(g.end * rate)) for g in gaps], np.ones(len(audio), bool)
         for start, stop in spans:
             known[start:stop] = False
         at_once = self._geometry.fits(spans[-1][1] - spans[0][0], int((~known).sum()))
-        parts = []
-        for index, own in enumerate([spans] if at_once else [[span] for span in spans]):
-            part = self._geometry.around(own[0][0], own[-1][1], len(audio))
-            parts.append(
-                (Window(audio[part], Unaided(known[part]), rate, stable_seed(seed, index)), part.start, own)
-            )
-        return audio.copy(), parts
+        groups = [spans] if at_once else [[span] for span in spans]
+        parts = [self._geometry.around(own[0][0], own[-1][1], len(audio)) for own in groups]
+        signals = yield [
+            Window(audio[part], Unaided(known[part]), rate, stable_seed(seed, n))
+            for n, part in enumerate(parts)
+        ]
+        filled = audio.copy()
+        for own, part, signal in zip(groups, parts, signals, strict=True):
+            for start, stop in own:
+                filled[start:stop] = signal[start - part.start : stop - part.start]
+        return filled

@@ -124,7 +124,7 @@ def _model_systems(
 def _model_system(
     name: str, model: "Model", variant: "Variant", sampling: str, way: Way
 ) -> tuple[System, System]:
-    from cqtdiff_jax.evaluation.degradation import DegradedTask
+    from cqtdiff_jax.evaluation.degradation import OwnDegradation
     from cqtdiff_jax.evaluation.model_only import Band, OwnSamples
 
     weights = _fingerprint_of(model)
@@ -134,10 +134,10 @@ def _model_system(
             raise InputError(
                 "the variant has a degradation of its own, in place of gaps; leave out --model-only"
             )
-        task = DegradedTask(model, variant, way.batch_size)
-        settings = f"degradation {task.id}, not restored"
-        degraded = System(_DEGRADED, f"{_DEGRADED}-{task.id}", settings, repair=task.degrade)
-        return degraded, dataclasses.replace(system, repair=task.restore)
+        damage = OwnDegradation(model, variant, way.batch_size)
+        settings = f"degradation {damage.id}, not restored"
+        degraded = System(_DEGRADED, f"{_DEGRADED}-{damage.id}", settings, repair=damage.degrade)
+        return degraded, dataclasses.replace(system, repair=damage.restore)
     if way.model_only:
         band, own = Band.of(model), OwnSamples(model, variant, way.batch_size)
         if way.longest_gap_ms > own.longest_gap_ms:

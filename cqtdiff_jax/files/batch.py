@@ -26,10 +26,10 @@ from cqtdiff_jax.files.pipes import piped_problems
 from cqtdiff_jax.files.report import FileOutcome, describe_gaps, describe_left
 from cqtdiff_jax.files.report_formats import Report
 from cqtdiff_jax.files.shards import Shard
+from cqtdiff_jax.inference.windows import Clipped
 from cqtdiff_jax.progress import Progress
-from cqtdiff_jax.repair.declipping import Declipping
-from cqtdiff_jax.repair.repairer import Repairer, check_whole_number
-from cqtdiff_jax.repair.tasks import Job
+from cqtdiff_jax.repair.repairer import check_whole_number
+from cqtdiff_jax.repair.tasks import Job, Restoration
 
 MAX_TAKES = 100
 
@@ -62,7 +62,8 @@ class _Order:
     """By track."""
     take: int
     output: Path
-    recipe: dict[str, Any]
+    request: dict[str, Any]
+    """All that decides the output, by which the ledger knows it."""
     identity: tuple[int, ...] | None
     """Of the input, from before it was checked."""
 
@@ -73,9 +74,9 @@ def write_jobs(jobs: Sequence[Job[Recording]], path: Path) -> Written:
 
 
 class Batch:
-    """One run of `inpaint` or `declip`. A file that fails is an `FileOutcome`; only a bad setting raises."""
+    """One run of `inpaint` or `declip`. A file that fails is a `FileOutcome`; only a bad setting raises."""
 
-    def __init__(self, layout: Layout, repairer: Repairer, options: BatchOptions) -> None:
+    def __init__(self, layout: Layout, repairer: Restoration, options: BatchOptions) -> None:
         check_whole_number("the seed", options.seed, least=0)
         if options.takes not in range(1, MAX_TAKES + 1):
             raise InputError(f"the number of takes must be from 1 to {MAX_TAKES}, not {options.takes}")
@@ -85,18 +86,9 @@ class Batch:
             )
         self._layout, self._repairer, self._options = layout, repairer, options
         self._ledger = Ledger(layout.output if layout.to_folder else None, options.overwrite)
-        self._settings: dict[str, Any] = {"method": repairer.method, "seed": options.seed}
-        self._settings |= repairer._restoration.settings()
-        self._stamps = []
-        if repairer.method == "diffusion":
-            self._settings |= {} if repairer.search else {"search": False}
-            for name in ("model", "variant", "steps", "dtype"):
-                value = getattr(repairer, name)
-                if (name, value) == ("dtype", "auto"):  # Released ledgers hold the default as None.
-                    value = None
-                self._settings[name] = value if isinstance(value, int | None) else str(value)
-                if isinstance(value, str | Path) and os.path.exists(value):
-                    self._stamps.append(stamp(Path(value)))
+        self._settings = {"method": repairer.method, "seed": options.seed, **repairer.settings()}
+        named = (self._settings.get(name) for name in ("model", "variant"))
+        self._stamps = [stamp(Path(file)) for file in named if isinstance(file, str) and os.path.exists(file)]
 
     def run(self) -> Iterator[FileOutcome]:
         """Yield what became of each take of each file, as soon as it is known."""
@@ -152,37 +144,37 @@ class Batch:
             recording, gaps_for = tracks[0], self._options.gaps_for
             given = gaps_for(path) if gaps_for else None
             gaps = None if given is None else list(given)
-            recipe = {**self._settings, "input": os.path.realpath(path), "input_stamp": stamp(path)}
-            recipe |= {"gaps": gaps, "stamps": self._stamps}
+            request = {**self._settings, "input": os.path.realpath(path), "input_stamp": stamp(path)}
+            request |= {"gaps": gaps, "stamps": self._stamps}
             if recording.tracks > 1:
-                recipe["tracks"] = [each.track for each in tracks]
+                request["tracks"] = [each.track for each in tracks]
             done, to_do = [], []
             for take in range(self._options.takes):
-                output, take_recipe = self._layout.output_for(recording, take), {**recipe, "take": take}
+                output, take_request = self._layout.output_for(recording, take), {**request, "take": take}
                 self._layout.claim(output, path)
-                notes = self._ledger.finished(output, take_recipe)
+                notes = self._ledger.finished(output, take_request)
                 if self._options.plot:
                     self._layout.claim(_beside(output, ".png"), path)
-                    self._ledger.finished(_beside(output, ".png"), take_recipe, audio=False)
+                    self._ledger.finished(_beside(output, ".png"), take_request, audio=False)
                 if notes is None:
                     check_tracks_output(tracks, output)
-                    to_do.append((take, output, take_recipe))
+                    to_do.append((take, output, take_request))
                 else:
                     if "left" not in notes:  # An earlier release wrote it.
                         self._note_left(tracks, output, notes)
-                    done.append((_outcome(path, output, take, notes, done_earlier=True), take_recipe))
+                    done.append((_outcome(path, output, take, notes, done_earlier=True), take_request))
             damage = {each.track: self._locate(each, gaps) for each in tracks if to_do}
             if any(each.cuts for each in damage.values()):
                 check_tracks_output(tracks, to_do[0][1], cut=True)
-            for outcome, take_recipe in done:
-                self._plot(tracks, outcome, take_recipe)
+            for outcome, take_request in done:
+                self._plot(tracks, outcome, take_request)
                 yield outcome
         return [_Order(path, damage, *take, identity) for take in to_do]
 
     def _locate(self, recording: Recording, gaps: Sequence[Gap] | None) -> Damage:
         gaps = None if gaps is None else gaps_in_track(gaps, recording.track, recording.tracks)
         try:
-            return self._repairer._restoration.locate(recording, gaps)
+            return self._repairer.locate(recording, gaps)
         except InputError as error:
             if recording.tracks == 1:
                 raise
@@ -209,10 +201,10 @@ class Batch:
 
         damages = [damage for order in orders for damage in order.damage.values()]
         gaps = sum(len(damage.anywhere) + len(box_runs(damage.boxes)) for damage in damages)
-        label, unit = self._repairer._restoration.PROGRESS
+        label, unit = self._repairer.PROGRESS
         try:
             with Progress(label, gaps, unit, show=gaps > 0) as progress:
-                for job in self._repairer._run(jobs(), progress.advance):
+                for job in self._repairer.run(jobs(), progress.advance):
                     if job is begun[0][1][-1]:  # Jobs finish in order.
                         order, own, files = begun.popleft()
                         with files:
@@ -229,8 +221,8 @@ class Batch:
             _refuse_changed(order)
             if errors := [job.error for job in jobs if job.error is not None]:
                 raise errors[0]
-            notes = self._notes(jobs, order.recipe["gaps"] or [])
-            with self._ledger.writing(order.output, order.recipe, notes) as path:
+            notes = self._notes(jobs, order.request["gaps"] or [])
+            with self._ledger.writing(order.output, order.request, notes) as path:
                 try:
                     notes["clipped_samples"], warnings = write_jobs(jobs, path)
                 finally:
@@ -239,7 +231,7 @@ class Batch:
                 self._note_left(tracks, path, notes)
                 self._options.before_naming()
             outcome = _outcome(order.source, order.output, order.take, notes)
-            self._plot(tracks, outcome, order.recipe)
+            self._plot(tracks, outcome, order.request)
             if self._layout.pipes and self._layout.to_stdout:
                 self._layout.pipes.send(order.output)
         except Exception as error:
@@ -265,7 +257,7 @@ class Batch:
     def _note_left(self, tracks: Sequence[Recording], output: Path, notes: dict[str, Any]) -> None:
         """Add to the notes what the written file still has, each with a warning."""
         found, count = [], notes.get("clipped_samples")
-        clipping = not count and not isinstance(self._repairer._restoration, Declipping)
+        clipping = not count and self._repairer.OBSERVATION is not Clipped
         for each in tracks:
             with _open_output(each, output) as written:
                 found += _of_track(each, [left._asdict() for left in find_remaining(written, clipping)])
@@ -278,11 +270,11 @@ class Batch:
                 (f"track {left['track']}: " if "track" in left else "") + left["message"]
             )
 
-    def _plot(self, tracks: list[Recording], outcome: FileOutcome, recipe: dict[str, Any]) -> None:
+    def _plot(self, tracks: list[Recording], outcome: FileOutcome, request: dict[str, Any]) -> None:
         """Of several tracks, the first that was repaired is drawn."""
         output = Path(str(outcome.output))
         picture = _beside(output, ".png")
-        if not self._options.plot or self._ledger.finished(picture, recipe, audio=False) is not None:
+        if not self._options.plot or self._ledger.finished(picture, request, audio=False) is not None:
             return
         number = outcome.gaps[0].get("track") if outcome.gaps else None
         before = next((each for each in tracks if each.track + 1 == number), tracks[0])
@@ -290,7 +282,7 @@ class Batch:
         name = before.path.name + (f", track {number}" if number else "")
         with (
             _open_output(before, output) as after,
-            self._ledger.writing(picture, recipe, {}, audio=False) as path,
+            self._ledger.writing(picture, request, {}, audio=False) as path,
         ):
             save_before_and_after(path, name, before, after, own)
 

@@ -15,11 +15,11 @@ from cqtdiff_jax.atomic import put_in_place, refuse_existing, write_text
 from cqtdiff_jax.cache import cache_folder
 from cqtdiff_jax.errors import InputError
 
-_VERSION = 1
+_VERSION = 1  # It stores the digest of a request under the key "recipe".
 
 
 class Ledger:
-    """One small record for each output: the recipe that made it, its size and time, and notes on it.
+    """One small record for each output: the request that made it, its size and time, and notes on it.
 
     An output folder keeps its records in `.cqtdiff`, where any host finds them. Records of outputs that
     are named one by one go to the user's cache, and leave nothing beside the file.
@@ -29,25 +29,25 @@ class Ledger:
         self._root, self._overwrite = output_folder, overwrite
         self._records = output_folder / ".cqtdiff" if output_folder else cache_folder() / "repairs"
 
-    def finished(self, path: Path, recipe: object, audio: bool = True) -> dict[str, Any] | None:
-        """The notes on `path` if `recipe` made it, or None if it may be written. Anything else is refused."""
+    def finished(self, path: Path, request: object, audio: bool = True) -> dict[str, Any] | None:
+        """The notes on `path` if `request` made it, or None if it may be written. All else is refused."""
         record = None if self._overwrite else self._record_of(path)
         if record is None:
             refuse_existing(path, self._overwrite, audio=audio)
             return None
-        if record["recipe"] != _digest(recipe):
+        if record["recipe"] != _digest(request):
             raise InputError(
                 f"{path} was made from other input or settings; choose another name, or pass --overwrite"
             )
         return record["notes"]
 
-    def made(self, path: Path, recipe: object) -> bool:
-        """Whether `recipe` made `path`, and nothing has changed it since."""
-        return (record := self._record_of(path)) is not None and record["recipe"] == _digest(recipe)
+    def made(self, path: Path, request: object) -> bool:
+        """Whether `request` made `path`, and nothing has changed it since."""
+        return (record := self._record_of(path)) is not None and record["recipe"] == _digest(request)
 
     @contextlib.contextmanager
     def writing(
-        self, path: Path, recipe: object, notes: dict[str, Any], audio: bool = True
+        self, path: Path, request: object, notes: dict[str, Any], audio: bool = True
     ) -> Iterator[Path]:
         """Yield a place to write `path`. It is recorded before it is named, so a kill strands nothing."""
         written = path
@@ -57,7 +57,7 @@ class Ledger:
                 if not self._overwrite and self._record_of(path):
                     raise InputError(f"another run has written {path} meanwhile; run the command again")
                 refuse_existing(path, self._overwrite, audio=audio)
-                record = {"version": _VERSION, "recipe": _digest(recipe), "notes": notes}
+                record = {"version": _VERSION, "recipe": _digest(request), "notes": notes}
                 # A cache that cannot be written only costs the skipping.
                 with contextlib.nullcontext() if self._root else contextlib.suppress(OSError):
                     write_text(self._record_path(path), json.dumps({**record, "stamp": stamp(written)}))

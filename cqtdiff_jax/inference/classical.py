@@ -16,7 +16,6 @@ _SPARSE_WINDOW_SECONDS = 1.5
 class ClassicalSolver:
     """`name` is one of `BASELINES` for gaps, or "sparse" for clipping."""
 
-    brief_seconds = 0.0
     takes_donors = False
 
     def __init__(self, name: str) -> None:
@@ -28,7 +27,7 @@ class ClassicalSolver:
             return Geometry(0, 0, round(_SPARSE_WINDOW_SECONDS * sample_rate))
         return Geometry(round(MAX_GAP_SECONDS * sample_rate), context_samples(self._name, sample_rate))
 
-    def takes_box(self, frames: int, sample_rate: int) -> bool:
+    def takes_box(self, length: int, sample_rate: int) -> bool:
         return False
 
     def solve(self, windows: Sequence[Window], progress: Callable[[float], None]) -> list[Signal]:

@@ -32,8 +32,6 @@ from cqtdiff_jax.models.model import Model
 class ModelSolver:
     """A model and a way to sample it. Bad settings for the `expected` observation are refused here."""
 
-    brief_seconds = 0.0
-
     def __init__(
         self,
         model: Model,
@@ -60,12 +58,12 @@ class ModelSolver:
         context = min((length - max_gap) // 2, round(SURROUNDINGS_SECONDS * sample_rate))
         return Geometry(max_gap, context, length)
 
-    def takes_box(self, frames: int, sample_rate: int) -> bool:
+    def takes_box(self, length: int, sample_rate: int) -> bool:
         """Kriging and hints are made for gaps in time, and hints reach no further than one window's."""
         variant, *_ = self._way(Missing)
         if variant.conditioning is kriging:
             return False
-        return not variant.hints or frames > self.geometry(sample_rate).max_gap
+        return not variant.hints or length > self.geometry(sample_rate).max_gap
 
     def solve(self, windows: Sequence[Window], progress: Callable[[float], None]) -> list[Signal]:
         results: dict[int, Signal] = {}

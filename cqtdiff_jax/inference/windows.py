@@ -16,8 +16,8 @@ SURROUNDINGS_SECONDS = 0.5
 MAX_PEAK_RATIO = 2.0
 """A fill may peak 6 dB above its surroundings."""
 
-Signal = Float[np.ndarray, " _frames"]
-Mask = Bool[np.ndarray, " _frames"]
+Signal = Float[np.ndarray, " _samples"]
+Mask = Bool[np.ndarray, " _samples"]
 
 
 class Missing(NamedTuple):
@@ -28,14 +28,6 @@ class Missing(NamedTuple):
     """A similar passage, aligned with the window, for a solver that `takes_donors`."""
 
 
-class Brief(NamedTuple):
-    """As `Missing`, but the gaps that matter are no longer than the solver's `brief_seconds`."""
-
-    known: Mask
-    clicks: bool = False
-    """Whether they are clicks, which may be so many that speed comes first."""
-
-
 class Unaided(NamedTuple):
     """As `Missing`, at a model's rate, but the result holds the sampler's own samples and nothing else."""
 
@@ -43,7 +35,7 @@ class Unaided(NamedTuple):
 
 
 class Boxed(NamedTuple):
-    """Boxes in time and frequency, with frames counted from the window's start."""
+    """Boxes in time and frequency, with samples counted from the window's start."""
 
     boxes: Sequence[Box]
 
@@ -61,7 +53,7 @@ class Degraded(NamedTuple):
     y: np.ndarray
 
 
-Observation = Missing | Brief | Unaided | Boxed | Clipped | Degraded
+Observation = Missing | Unaided | Boxed | Clipped | Degraded
 
 
 class Window(NamedTuple):
@@ -77,26 +69,26 @@ class Window(NamedTuple):
 
 @dataclass(frozen=True)
 class Geometry:
-    """The windows that a solver takes, in frames of the recording."""
+    """The windows that a solver takes, in samples at the recording's rate."""
 
     max_gap: int
-    """The most missing frames that one window can fill."""
+    """The most missing samples that one window can fill."""
     context: int
-    """Frames that are needed on each side of them."""
+    """The samples that are needed on each side of them."""
     length: int | None = None
     """The length of every window, or None if they are cut to fit."""
 
     def fits(self, extent: int, missing: int) -> bool:
-        """Whether one window can fill `missing` frames that are spread over `extent`."""
+        """Whether one window can fill `missing` samples that are spread over `extent`."""
         room = self.max_gap if self.length is None else self.length - 2 * self.context
         return missing <= self.max_gap and extent <= room
 
-    def around(self, start: int, stop: int, frames: int) -> slice:
-        """The window for one target, kept within audio of `frames` frames."""
+    def around(self, start: int, stop: int, total: int) -> slice:
+        """The window for one target, kept within audio of `total` samples."""
         if self.length is None:
-            return slice(max(start - self.context, 0), min(stop + self.context, frames))
-        first = max(min((start + stop - self.length) // 2, frames - self.length), 0)
-        return slice(first, min(first + self.length, frames))
+            return slice(max(start - self.context, 0), min(stop + self.context, total))
+        first = max(min((start + stop - self.length) // 2, total - self.length), 0)
+        return slice(first, min(first + self.length, total))
 
     @property
     def lead(self) -> int:
@@ -109,11 +101,7 @@ class Solver(Protocol):
 
     @property
     def batch_size(self) -> int:
-        """Windows come in multiples of this while there are enough."""
-
-    @property
-    def brief_seconds(self) -> float:
-        """Gaps of up to this length should come first, as `Brief`, and many to a window. It may be 0."""
+        """The engine hands over windows in multiples of this number while it has enough."""
 
     @property
     def takes_donors(self) -> bool:
@@ -121,7 +109,7 @@ class Solver(Protocol):
 
     def geometry(self, sample_rate: int) -> Geometry: ...
 
-    def takes_box(self, frames: int, sample_rate: int) -> bool:
+    def takes_box(self, length: int, sample_rate: int) -> bool:
         """Whether a box this long should come as `Boxed`. If not, its time is filled as a gap."""
 
     def solve(self, windows: Sequence[Window], progress: Callable[[float], None]) -> list[Signal]:

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 from cqtdiff_jax.damage.gaps import Gap
 
 if TYPE_CHECKING:
-    from cqtdiff_jax.repair.repairer import Repairer, declip, inpaint
+    from cqtdiff_jax.repair.declipping import declip
+    from cqtdiff_jax.repair.repairer import Repairer, inpaint
 
 __all__ = ["Gap", "Repairer", "declip", "inpaint"]
 
@@ -15,4 +16,5 @@ def __getattr__(name: str) -> Any:
     # Imported on first use, so that reading or detecting gaps does not wait for the solvers.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.repairer"), name)
+    home = "declipping" if name == "declip" else "repairer"
+    return getattr(importlib.import_module(f"{__name__}.{home}"), name)

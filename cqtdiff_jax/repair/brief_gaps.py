@@ -1,21 +1,37 @@
-"""Brief gaps, such as clicks. Many share a window, and their fills count as known audio for longer gaps."""
+"""The first pass: brief gaps, such as clicks, are interpolated with no model, many to a window."""
 
+import contextlib
 import itertools
-from collections.abc import Iterator
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Bool
 
 from cqtdiff_jax.audio.patches import Patch, SparsePatch
+from cqtdiff_jax.cores import on_all_cores
 from cqtdiff_jax.damage.locate import Damage
+from cqtdiff_jax.dsp import brief_fill
 from cqtdiff_jax.dsp.runs import Runs, merge_runs, runs_of, runs_within
-from cqtdiff_jax.inference.brief import brief_context
-from cqtdiff_jax.inference.windows import SURROUNDINGS_SECONDS, Brief, Geometry, Window
+from cqtdiff_jax.inference.windows import (
+    SURROUNDINGS_SECONDS,
+    Geometry,
+    Missing,
+    Signal,
+    Window,
+    is_wild,
+)
 from cqtdiff_jax.repair.channels import Channels, Masks, fill_channels
-from cqtdiff_jax.repair.tasks import Job, Part, Site, Task
+from cqtdiff_jax.repair.engine import together
+from cqtdiff_jax.repair.tasks import Job, Part, Rest, Site, Task
+
+BRIEF_SECONDS = 0.003
+"""Up to here interpolation is about as exact as the bundled model, or more so (docs/repairing.md)."""
 
 _WINDOW_SECONDS = 2
+_WINDOWS_AT_ONCE = 8  # They share NumPy's calls.
 # A run is brief up to so many times the usual length if it holds a click, and if it is nothing but clicks.
 _WITH_CLICK, _CLUSTER = 3, 10
 _MOST_PATCHES = 8  # A group with more runs becomes one sparse patch.
@@ -25,13 +41,13 @@ Chosen = Bool[np.ndarray, " runs"]
 """A flag for each run of `Damage.anywhere`."""
 
 
-def brief_runs(job: Job, damage: Damage, seconds: float) -> Chosen:
-    """Those that last at most `seconds`, in or near what the job wants filled."""
+def brief_runs(job: Job, damage: Damage) -> Chosen:
+    """Those that last at most `BRIEF_SECONDS`, in or near what the job wants filled."""
     rate, runs = job.source.sample_rate, damage.anywhere
     clusters = merge_runs(damage.clicks[:, :2])
     only_clicks = np.isin(runs[:, 0], clusters[:, 0]) & np.isin(runs[:, 1], clusters[:, 1])
     factors = np.select([only_clicks, damage.hold_clicks()], [_CLUSTER, _WITH_CLICK], 1)
-    brief = runs[:, 1] - runs[:, 0] <= seconds * rate * factors
+    brief = runs[:, 1] - runs[:, 0] <= BRIEF_SECONDS * rate * factors
     if job.only is not None:
         near = _WINDOW_SECONDS * rate
         brief[brief] = [job.wants(start - near, stop + near) for start, stop in runs[brief].tolist()]
@@ -39,18 +55,28 @@ def brief_runs(job: Job, damage: Damage, seconds: float) -> Chosen:
 
 
 def fill_brief_gaps(job: Job, damage: Damage, brief: Chosen) -> Iterator[Part]:
-    """A part for each group of brief gaps. Each adds its patches to the job."""
-    rate, channels = job.source.sample_rate, job.source.channels
-    geometry, clicks = Geometry(_WINDOW_SECONDS * rate, brief_context(rate)), damage.hold_clicks()
-    for group in _groups(damage.anywhere, brief, geometry.max_gap):
-        task = _fill_group(job, damage, damage.anywhere[group], geometry, bool(clicks[group].mean() > 0.5))
-        yield Part(
-            task, samples=2 * geometry.max_gap * channels, windows=channels, work=group.stop - group.start
-        )
+    """A part for every few groups of brief gaps. Each adds its patches to the job."""
+    rate, channels, clicks = job.source.sample_rate, job.source.channels, damage.hold_clicks()
+    geometry = Geometry(_WINDOW_SECONDS * rate, brief_fill.frame_length(rate) // 2)
+
+    def fill(groups: Sequence[slice]) -> Task[Rest]:
+        tasks = defaultdict(list)
+        for group in groups:
+            quick, task = _read_group(
+                job, damage, damage.anywhere[group], geometry, bool(clicks[group].mean() > 0.5)
+            )
+            tasks[quick].append(task)
+        yield []  # The solver is asked for nothing.
+        return lambda: _run(tasks)
+
+    groups = _groups(damage.anywhere, brief, geometry.max_gap)
+    while some := list(itertools.islice(groups, math.ceil(_WINDOWS_AT_ONCE / channels))):
+        samples, work = 2 * geometry.max_gap * channels * len(some), sum(g.stop - g.start for g in some)
+        yield Part(fill(some), samples, windows=1, work=work)
 
 
 def _groups(runs: Runs, chosen: Chosen, extent: int) -> Iterator[slice]:
-    """Chosen runs in a row, with no other between them, within `extent` frames."""
+    """Chosen runs in a row, with no other between them, within `extent` samples."""
     stops = runs[:, 1].copy()
     for first, last in runs_of(chosen).tolist():
         while first < last:
@@ -59,7 +85,10 @@ def _groups(runs: Runs, chosen: Chosen, extent: int) -> Iterator[slice]:
             first = stop
 
 
-def _fill_group(job: Job, damage: Damage, runs: Runs, geometry: Geometry, clicks: bool) -> Task[None]:
+def _read_group(
+    job: Job, damage: Damage, runs: Runs, geometry: Geometry, clicks: bool
+) -> tuple[bool, Task[None]]:
+    """Whether speed comes first, as it does for many clicks, and a task that reads no more of the source."""
     reach = geometry.context if clicks else round(SURROUNDINGS_SECONDS * job.source.sample_rate)
     first, last = max(int(runs[0, 0]) - reach, 0), min(int(runs[-1, 1]) + reach, job.source.frames)
     if clicks:  # A window that ended within another click would need the slower method.
@@ -70,19 +99,24 @@ def _fill_group(job: Job, damage: Damage, runs: Runs, geometry: Geometry, clicks
         np.ascontiguousarray(x.T) for x in (job.source.read(first, last), damage.known(first, last))
     )
     site, runs = replace(job.site(geometry, first), brief=True), runs - first
-    start, stop = int(runs[0, 0]), int(runs[-1, 1])
-    if clicks and not _has_copies(audio, known):
-        filled = yield from _fill_apart(audio, known, start, stop, site)
-    else:
-        filled = yield from fill_channels(audio, known, start, stop, site)
+    apart = clicks and not _has_copies(audio, known)
 
-    def patch(start: int, stop: int) -> Patch:
-        return Patch(first + start, filled[:, start:stop].T.copy(), ~known[:, start:stop].T)
+    def fill() -> Task[None]:
+        start, stop = int(runs[0, 0]), int(runs[-1, 1])
+        if apart:
+            filled = yield from _fill_apart(audio, known, start, stop, site)
+        else:
+            filled = yield from fill_channels(audio, known, start, stop, site)
 
-    if len(runs) > _MOST_PATCHES:
-        job.patches.append(SparsePatch.of(patch(start, stop)))
-    else:
-        job.patches.extend(itertools.starmap(patch, runs.tolist()))
+        def patch(start: int, stop: int) -> Patch:
+            return Patch(first + start, filled[:, start:stop].T.copy(), ~known[:, start:stop].T)
+
+        if len(runs) > _MOST_PATCHES:
+            job.patches.append(SparsePatch.of(patch(start, stop)))
+        else:
+            job.patches.extend([patch(*run) for run in runs.tolist()])
+
+    return apart, fill()
 
 
 def _has_copies(audio: Channels, known: Masks) -> bool:
@@ -97,8 +131,31 @@ def _fill_apart(audio: Channels, known: Masks, start: int, stop: int, site: Site
     """Each channel on its own: a disc's click is often in the other one too, though too faint to be found."""
     audio[~known] = 0
     hit = np.flatnonzero(~known[:, start:stop].all(axis=1)).tolist()
-    fills = yield [
-        Window(audio[channel], Brief(known[channel], clicks=True), site.sample_rate, 0) for channel in hit
-    ]
-    audio[hit] = fills
+    audio[hit] = yield [Window(audio[n], Missing(known[n]), site.sample_rate, 0) for n in hit]
     return audio
+
+
+def _run(tasks: dict[bool, list[Task[None]]]) -> None:
+    """Run the tasks to their ends, with interpolation in the solver's place. The key is `quick`."""
+    for quick, task in zip(tasks, map(together, tasks.values()), strict=True):
+        with contextlib.suppress(StopIteration):
+            windows = next(task)
+            while True:
+                windows = task.send(_interpolate(windows, quick))
+
+
+def _interpolate(windows: Sequence[Window], quick: bool) -> list[Signal]:
+    """Most windows are interpolated together. Janssen's method takes the rest, which needs Numba."""
+    signals, rate = [window.samples for window in windows], windows[0].sample_rate if windows else 0
+    masks = [window.observation.known for window in windows if isinstance(window.observation, Missing)]
+    suited = [
+        n
+        for n, known in enumerate(masks)
+        if brief_fill.suits(known, rate) and (quick or not brief_fill.is_crowded(known))
+    ]
+    filled = brief_fill.interpolate([signals[n] for n in suited], [masks[n] for n in suited], rate, quick)
+    fills = {n: fill for n, fill in zip(suited, filled, strict=True) if not is_wild(fill, signals[n])}
+    rest = [n for n in range(len(windows)) if n not in fills]
+    solved = on_all_cores(lambda n: brief_fill.by_janssen(signals[n], masks[n], rate), rest)
+    fills.update(zip(rest, solved, strict=True))
+    return [fills[n] for n in range(len(windows))]

@@ -1,4 +1,4 @@
-"""Filling several channels so that their image is kept.
+"""From a stretch of a recording to mono windows and back, so that the stereo image is kept.
 
 Channels are put in order, and each is split into a multiple of one earlier channel and a remainder. Only
 remainders are filled. So what two channels share is filled once, a copy of a channel stays a copy, a gap
@@ -12,17 +12,22 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from cqtdiff_jax.inference.windows import MAX_PEAK_RATIO, Mask, Signal
+from cqtdiff_jax.dsp.runs import runs_of
+from cqtdiff_jax.inference.windows import MAX_PEAK_RATIO, Geometry, Mask, Missing, Signal, Window
 from cqtdiff_jax.repair.crossfeed import fit_crossfeed, without_offsets
-from cqtdiff_jax.repair.segments import fill_signal
-from cqtdiff_jax.repair.tasks import Site, Task, together
+from cqtdiff_jax.repair.engine import together
+from cqtdiff_jax.repair.levels import guard, hold_level
+from cqtdiff_jax.repair.tasks import Site, Task
+
+KEPT_SHARE = 0.75
+"""How much of `max_gap` a segment keeps. The rest is furthest from any context, and is filled again."""
 
 _MIN_SHARED_POWER = 0.1
-_MIN_SHARED_FRAMES = 32
+_MIN_SHARED_SAMPLES = 32
 _NEGLIGIBLE_POWER = 1e-6
 
-Channels = Float[np.ndarray, "channels frames"]
-Masks = Bool[np.ndarray, "channels frames"]
+Channels = Float[np.ndarray, "channels samples"]
+Masks = Bool[np.ndarray, "channels samples"]
 
 
 class _Link(NamedTuple):
@@ -85,6 +90,61 @@ def fill_channels(
     return audio
 
 
+def fill_signal(
+    samples: Signal, known: Mask, wanted: Mask, site: Site, donor: Signal | None = None
+) -> Task[Signal]:
+    """Fill the `wanted` samples: in one window if they fit, and else segment by segment from both ends.
+
+    Other unknown samples belong to other stretches, and stay zero.
+    """
+    signal, settled, left_to_fill = np.where(known, samples, 0.0), known.copy(), wanted.copy()
+    while left_to_fill.any():
+        steps = _next_steps(settled, left_to_fill, site.geometry)
+        fills = yield [
+            Window(
+                signal[window].copy(),
+                Missing(settled[window].copy(), None if donor is None else donor[window]),
+                site.sample_rate,
+                site.seed(kept.start),
+            )
+            for window, kept in steps
+        ]
+        for (window, kept), fill in zip(steps, fills, strict=True):
+            new = np.zeros_like(wanted)
+            new[kept] = left_to_fill[kept]
+            signal[new] = fill[new[window]]
+            guard(signal, settled, new, site)
+            settled |= new
+            left_to_fill &= ~new
+    for start, stop in runs_of(wanted).tolist():
+        if stop - start > site.geometry.max_gap:
+            hold_level(signal, known, start, stop, site)
+    return signal
+
+
+def _next_steps(settled: Mask, left_to_fill: Mask, geometry: Geometry) -> list[tuple[slice, slice]]:
+    """The windows of the next round, each with the part of it that is kept."""
+    total = len(settled)
+    start, stop = int(left_to_fill.argmax()), total - int(left_to_fill[::-1].argmax())
+    if geometry.fits(stop - start, int(np.count_nonzero(left_to_fill))):
+        return [(geometry.around(start, stop, total), slice(start, stop))]
+
+    before = slice(max(start - geometry.lead, 0), start)
+    after = slice(stop, min(stop + geometry.lead, total))
+    behind, ahead = np.count_nonzero(settled[before]), np.count_nonzero(settled[after])
+    # An end with far less context than the other, as at the edge of a file, waits for the other to reach it.
+    forwards, backwards = 2 * behind >= ahead, 2 * ahead >= behind
+    # The segments stop short of each other, which leaves the last window room to join them smoothly.
+    most = int(KEPT_SHARE * geometry.max_gap)
+    step = max(min(most, (stop - start - most) // (2 if forwards and backwards else 1)), 1)
+    steps = []
+    if forwards:
+        steps.append((slice(before.start, start + geometry.max_gap), slice(start, start + step)))
+    if backwards:
+        steps.append((slice(stop - geometry.max_gap, after.stop), slice(stop - step, stop)))
+    return steps
+
+
 def _intact_partners(ready: Masks, gap: Mask, channel: int) -> list[int]:
     """The channels that have audio throughout this one's gap, and in most of its context."""
     shared = np.count_nonzero(ready & ready[channel], axis=1)
@@ -97,7 +157,7 @@ def _share_between_copies(audio: Channels, known: Masks) -> None:
         return
     for one, other in itertools.permutations(range(len(audio)), 2):
         offered, both = known[other] & ~known[one], known[one] & known[other]
-        if not offered.any() or np.count_nonzero(audio[one] * both) < _MIN_SHARED_FRAMES:
+        if not offered.any() or np.count_nonzero(audio[one] * both) < _MIN_SHARED_SAMPLES:
             continue
         if np.array_equal(audio[one, both], audio[other, both]):
             audio[one, offered], known[one, offered] = audio[other, offered], True
@@ -111,7 +171,7 @@ def _best_link(
     for partner in earlier:
         both = known[channel] & known[partner]
         lost = known[channel] & ~known[partner] & ~wanted[partner]
-        if np.count_nonzero(both) < max(_MIN_SHARED_FRAMES, 3 * int(np.count_nonzero(lost))):
+        if np.count_nonzero(both) < max(_MIN_SHARED_SAMPLES, 3 * int(np.count_nonzero(lost))):
             continue
         own, other = (x - x.mean() for x in (audio[channel, both], audio[partner, both]))
         if not own.any() or not other.any():

@@ -53,7 +53,7 @@ def rate_fills(job: Job) -> None:
 
 
 def features(
-    audio: Float[np.ndarray, "_frames _channels"], start: int, stop: int, rate: int, fit: float
+    audio: Float[np.ndarray, "_samples _channels"], start: int, stop: int, rate: int, fit: float
 ) -> Float[np.ndarray, " 6"]:
     """Of the fill from `start` to `stop` in `audio`, whose best donor has this `fit`.
 

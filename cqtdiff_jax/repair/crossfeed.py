@@ -31,8 +31,8 @@ _RIDGE = 1e-4
 _BANDS = band_centres(90.0, 0.25, 19_000.0)
 _TINY = 1e-30
 
-Channels = Float[np.ndarray, "_channels _frames"]
-Masks = Bool[np.ndarray, "_channels _frames"]
+Channels = Float[np.ndarray, "_channels _samples"]
+Masks = Bool[np.ndarray, "_channels _samples"]
 Grams = Complex[np.ndarray, "*_folds _bins _signals _signals"]
 """The inner products of the channel, which comes first, and its partners."""
 
@@ -46,12 +46,12 @@ class Crossfeed(NamedTuple):
     """The middle one has no delay of its own."""
 
     def predict(self, audio: Channels) -> Signal:
-        frames, half = audio.shape[1], self.taps.shape[1] // 2
-        size = fast_length(frames + 2 * half)
+        total, half = audio.shape[1], self.taps.shape[1] // 2
+        size = fast_length(total + 2 * half)
         product = np.fft.rfft(self.aligned(audio), size) * np.fft.rfft(self.taps, size)
-        return np.fft.irfft(product.sum(0), size)[half : half + frames]
+        return np.fft.irfft(product.sum(0), size)[half : half + total]
 
-    def aligned(self, rows: Shaped[np.ndarray, "_channels frames"]) -> Shaped[np.ndarray, "_partners frames"]:
+    def aligned(self, rows: Shaped[np.ndarray, "_channels samples"]) -> Shaped[np.ndarray, "_partners samples"]:
         """The partners' rows, each moved by its delay."""
         moved = np.zeros((len(self.partners), rows.shape[1]), rows.dtype)
         for row, partner, delay in zip(moved, self.partners, self.delays, strict=True):
@@ -108,13 +108,13 @@ def _polished(
 
     That stops when the outermost context, which is held out, gains no more. `powers` whiten the gradient.
     """
-    frames, size = len(heard), feed.taps.shape[1]
+    total, size = len(heard), feed.taps.shape[1]
     used = np.flatnonzero(moving_mean(np.pad(heard, 1), size)[1:-1] == 1)
-    fitted, held_out = np.zeros((2, frames), bool)
+    fitted, held_out = np.zeros((2, total), bool)
     edge = round(_HELD_OUT_SHARE * len(used) / 2)
     held_out[used], fitted[used[edge : len(used) - edge]] = True, True
     held_out &= ~fitted
-    length = fast_length(frames + size)
+    length = fast_length(total + size)
     inputs, whitening = np.fft.rfft(feed.aligned(audio), length), powers + _RIDGE * powers.mean() + _TINY
     taps, rest, direction = feed.taps, audio[channel] - feed.predict(audio), np.zeros(feed.taps.shape)
     least, slope, failures = _MOST_LEFT * np.sum(rest[held_out] ** 2), np.inf, 0
@@ -124,7 +124,7 @@ def _polished(
         whitened = np.fft.irfft(np.fft.rfft(gradient) / whitening, size)
         earlier, slope = slope, np.sum(gradient * whitened) + _TINY
         direction = whitened + slope / earlier * direction
-        change = np.fft.irfft((inputs * np.fft.rfft(direction, length)).sum(0), length)[size // 2 :][:frames]
+        change = np.fft.irfft((inputs * np.fft.rfft(direction, length)).sum(0), length)[size // 2 :][:total]
         step = slope / (np.sum(change[fitted] ** 2) + _TINY)
         taps, rest = taps + step * direction, rest - step * change
         if (error := np.sum(rest[held_out] ** 2)) < least:
@@ -141,7 +141,7 @@ def without_offsets(audio: Channels, known: Masks) -> Channels:
 
 
 def _delay(own: Signal, other: Signal, rate: int) -> tuple[int, float]:
-    """By how many frames `own` is later than `other`, and the height of their correlation's peak there."""
+    """By how many samples `own` is later than `other`, and the height of their correlation's peak there."""
     most = round(_LONGEST_DELAY_SECONDS * rate)
     size = fast_length(len(own) + most)
     cross = np.fft.rfft(own, size) * np.fft.rfft(other, size).conj()

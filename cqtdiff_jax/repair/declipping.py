@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cqtdiff_jax.audio import Patch, Recording
 from cqtdiff_jax.audio.patches import read_patched
@@ -18,15 +19,16 @@ from cqtdiff_jax.damage.locate import Damage
 from cqtdiff_jax.damage.wraps import Unwrapped
 from cqtdiff_jax.dsp.runs import merge_runs, runs_within
 from cqtdiff_jax.errors import InputError
-from cqtdiff_jax.inference.windows import Clipped, Mask, Signal, Solver
+from cqtdiff_jax.inference.windows import Clipped, Mask, Signal
+from cqtdiff_jax.repair.repairer import ModelChoice, Repairer, VariantChoice
 from cqtdiff_jax.repair.tasks import Gaps, Job, Plan
 from cqtdiff_jax.repair.tiles import restore_tiles
 
 _FULL_SCALE = 0.97  # The largest µ-law sample is 0.98.
 
 
-@dataclass(frozen=True)
-class Declipping:
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Declipper(Repairer):
     """`level` is where the audio clips; None finds that in each channel."""
 
     METHODS: ClassVar[Sequence[str]] = ("diffusion", "sparse")
@@ -47,9 +49,10 @@ class Declipping:
             raise InputError(
                 f"the gain turns the recording down, so it is from -60 to 0 dB, not {self.gain_db}"
             )
+        super().__post_init__()
 
     def settings(self) -> dict[str, Any]:
-        return {"task": "declip", "level": self.level, "gain_db": self.gain_db}
+        return {"task": "declip", "level": self.level, "gain_db": self.gain_db} | super().settings()
 
     def locate(self, source: Source, gaps: Gaps) -> Damage:
         clipping = locate_clipping(source, self.level)
@@ -63,7 +66,7 @@ class Declipping:
             )
         return clipping
 
-    def plan(self, job: Job, solver: Solver) -> Plan:
+    def _plan(self, job: Job) -> Plan:
         damage = job.damage
         assert isinstance(damage, Clipping)
         if len(holes := holes_of(job.source)):
@@ -75,7 +78,7 @@ class Declipping:
             return (samples <= low) | (samples >= high), Clipped(low, high)
 
         job.patches += _unwrapping(job.source, damage)
-        yield restore_tiles(job, damage.anywhere, solver.geometry(job.source.sample_rate), observe)
+        yield restore_tiles(job, damage.anywhere, self._solver.geometry(job.source.sample_rate), observe)
         self._set_level(job)
 
     @property
@@ -93,6 +96,33 @@ class Declipping:
                 block = self._gain * read_patched(job.source, job.patches, start, stop)
                 spool.add(Patch(start, block, np.ones(block.shape, bool)))
             job.patches = spool.patches()
+
+
+def declip(
+    audio: ArrayLike,
+    sample_rate: int,
+    level: float | None = None,
+    *,
+    model: "ModelChoice | None" = None,
+    seed: int = 0,
+    variant: VariantChoice = None,
+    batch_size: int | None = None,
+) -> np.ndarray:
+    """Return a copy of `audio` with its clipped samples restored. No other sample changes.
+
+    Samples of `level` or more in magnitude are clipped, where full scale is 1; None finds each channel's flat
+    tops. With no `model` or `variant` the estimate by sparsity is the result. The rest is as for `inpaint`.
+    """
+    repairer = declipper(model, level=level, variant=variant, batch_size=batch_size)
+    (restored,) = repairer.repair_arrays([(audio, sample_rate, None, seed)])
+    return restored
+
+
+def declipper(model: "ModelChoice | None", **settings: Any) -> Declipper:
+    """A model is used only if one, or a way to sample one, is named: the bundled one gains nothing."""
+    if model is None and all(settings.get(name) in (None, "auto") for name in ("variant", "steps", "dtype")):
+        return Declipper(method="sparse", **settings)
+    return Declipper(model="small" if model is None else model, **settings)
 
 
 def _unwrapping(source: Source, damage: Clipping) -> list[Patch]:

@@ -8,13 +8,16 @@ for the end is done on all cores.
 import math
 import queue
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 from cqtdiff_jax.cores import CORES
 from cqtdiff_jax.inference.windows import Signal, Solver, Window
-from cqtdiff_jax.repair.tasks import AnySource, Job, Part, Plan
+from cqtdiff_jax.repair.tasks import Part, Plan, Result, Task
+
+AnyJob = TypeVar("AnyJob")
 
 _MIN_WINDOWS_A_CALL = 8
 _CALLS_AT_ONCE = 3  # One is prepared, one is sampled, and one is finished.
@@ -28,23 +31,24 @@ _MAX_RESTS = min(2 * CORES, 32)
 class _Open:
     """A job, and how far its plan has come."""
 
-    job: Job
+    job: Any
     stages: Plan
     parts: Iterator[Part] = field(default_factory=lambda: iter(()))
     running: int = 0
     finished: bool = False
+    error: Exception | None = None
 
     def next_part(self) -> Part | None:
         """None while it waits for the end of a stage, and when it is finished."""
         while not self.finished:
             try:
-                part = next(self.parts, None) if self.job.error is None else None
+                part = next(self.parts, None) if self.error is None else None
                 if part is not None or self.running:
                     return part
-                stage = next(self.stages, None) if self.job.error is None else None
+                stage = next(self.stages, None) if self.error is None else None
                 self.parts, self.finished = iter(stage or ()), stage is None
             except Exception as error:
-                self.job.error = error
+                self.error = error
         return None
 
 
@@ -60,9 +64,12 @@ class _Running:
 
 
 class Engine:
-    """One run over a stream of jobs. `progress` is told of work done, on the caller's thread."""
+    """One run over a stream of jobs. `progress` is told of work done, on the caller's thread.
 
-    def __init__(self, solver: Solver, progress: Callable[[float], None] | None = None) -> None:
+    `solver()` is called only once a task has asked for a window, so a run that needs no model loads none.
+    """
+
+    def __init__(self, solver: Callable[[], Solver], progress: Callable[[float], None] | None = None) -> None:
         self._solver, self._progress = solver, progress or (lambda work: None)
         self._open: deque[_Open] = deque()
         self._samples = 0
@@ -73,15 +80,16 @@ class Engine:
         self._news: queue.SimpleQueue[float] = queue.SimpleQueue()
         self._stopped = False
 
-    def run(self, jobs: Iterable[Job[AnySource]], plan: Callable[[Job], Plan]) -> Iterator[Job[AnySource]]:
-        """Yield each job when it is finished, in order. Jobs are drawn only as batches need them."""
+    def run(
+        self, jobs: Iterable[AnyJob], plan: Callable[[AnyJob], Plan]
+    ) -> Generator[tuple[AnyJob, Exception | None], None, None]:
+        """Yield each finished job in order, with any error that stopped it. Jobs are drawn as needed."""
         jobs, pool = iter(jobs), ThreadPoolExecutor(_CALLS_AT_ONCE)
         try:
             while True:
                 if self._open and self._open[0].finished:
-                    job = self._open.popleft().job
-                    job.warnings.sort()
-                    yield job
+                    done = self._open.popleft()
+                    yield done.job, done.error
                 elif self._rests and self._rests[0][1].done():
                     self._collect_rest()
                 elif len(self._waiting) >= self._windows_a_call and len(self._calls) < _CALLS_AT_ONCE:
@@ -103,9 +111,10 @@ class Engine:
 
     @property
     def _windows_a_call(self) -> int:
-        return math.ceil(_MIN_WINDOWS_A_CALL / self._solver.batch_size) * self._solver.batch_size
+        batch_size = self._solver().batch_size if self._waiting or self._calls else 1
+        return math.ceil(_MIN_WINDOWS_A_CALL / batch_size) * batch_size
 
-    def _start_something(self, jobs: Iterator[Job], plan: Callable[[Job], Plan]) -> bool:
+    def _start_something(self, jobs: Iterator[AnyJob], plan: Callable[[AnyJob], Plan]) -> bool:
         """Start the oldest job's next part, or else open another job, if the bounds allow."""
         if max(len(self._waiting), self._samples / _MAX_OPEN_SAMPLES_A_WINDOW) >= self._windows_a_call:
             return False
@@ -149,7 +158,7 @@ class Engine:
         self._end(running, None)
 
     def _end(self, running: _Running, error: Exception | None) -> None:
-        running.owner.job.error = error or running.owner.job.error
+        running.owner.error = error or running.owner.error
         running.owner.running -= 1
         self._samples -= running.part.samples
         self._progress(running.work_left)
@@ -167,7 +176,7 @@ class Engine:
                 raise CancelledError
             self._news.put(work * windows / len(batch))
 
-        call = pool.submit(self._solver.solve, [window for _, window in batch], report)
+        call = pool.submit(self._solver().solve, [window for _, window in batch], report)
         call.add_done_callback(lambda _: self._news.put(0.0))
         self._calls.append(([running for running, _ in batch], call))
 
@@ -181,3 +190,36 @@ class Engine:
             running.signals.append(signal)
             if len(running.signals) == running.asked:
                 self._resume(running)
+
+
+def run_tasks(solver: Solver, tasks: Iterable[Task[Result]]) -> Iterator[Result]:
+    """Yield what each task returns, in order. A task's error ends the run."""
+    results: dict[Task[Result], Result] = {}
+
+    def keep(task: Task[Result]) -> Task[None]:
+        results[task] = yield from task
+
+    def plan(task: Task[Result]) -> Plan:
+        yield [Part(keep(task), samples=0, windows=1, work=0)]
+
+    for task, error in Engine(lambda: solver).run(tasks, plan):
+        if error is not None:
+            raise error
+        yield results.pop(task)
+
+
+def together(tasks: Sequence[Task[Result]]) -> Task[list[Result]]:
+    """Run tasks side by side, so that each round asks for the windows of all of them."""
+    results: dict[int, Result] = {}
+    answers: dict[int, list[Signal] | None] = dict.fromkeys(range(len(tasks)))
+    while True:
+        asked: dict[int, list[Window]] = {}
+        for index, answer in answers.items():
+            try:
+                asked[index] = next(tasks[index]) if answer is None else tasks[index].send(answer)
+            except StopIteration as finished:
+                results[index] = finished.value
+        if not asked:
+            return [results[index] for index in range(len(tasks))]
+        fills = iter((yield [window for windows in asked.values() for window in windows]))
+        answers = {index: [next(fills) for _ in windows] for index, windows in asked.items()}

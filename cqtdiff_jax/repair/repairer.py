@@ -1,5 +1,6 @@
-"""Repairing arrays: `inpaint` and `declip` for one, and `Repairer` for many."""
+"""Repairing arrays: `inpaint` for one, and `Repairer` for many."""
 
+import contextlib
 import functools
 import itertools
 import numbers
@@ -14,18 +15,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cqtdiff_jax.accelerators import DTYPES
-from cqtdiff_jax.audio.sources import ArraySource
+from cqtdiff_jax.audio.sources import ArraySource, Source
+from cqtdiff_jax.baselines import BASELINES
+from cqtdiff_jax.damage.joins import close_gaps
 from cqtdiff_jax.damage.kinds import SENSITIVITY, Find, check_sensitivity, parse_find
+from cqtdiff_jax.damage.locate import Damage, locate_damage
 from cqtdiff_jax.damage.remaining import find_remaining
 from cqtdiff_jax.errors import InputError
-from cqtdiff_jax.inference.brief import BriefOrModel
 from cqtdiff_jax.inference.classical import ClassicalSolver
-from cqtdiff_jax.inference.windows import Solver
-from cqtdiff_jax.repair.declipping import Declipping
+from cqtdiff_jax.inference.windows import Missing, Solver
 from cqtdiff_jax.repair.donors.library import Library, Reference
 from cqtdiff_jax.repair.engine import Engine
-from cqtdiff_jax.repair.inpainting import Inpainting
-from cqtdiff_jax.repair.tasks import AnySource, Gaps, Job, Restoration
+from cqtdiff_jax.repair.inpainting import plan_inpainting
+from cqtdiff_jax.repair.tasks import AnySource, Gaps, Job, Plan
 
 if TYPE_CHECKING:
     from cqtdiff_jax.diffusion.variant import VariantLike
@@ -54,8 +56,9 @@ class Repairer:
         references: Other recordings to search as well: files, or (audio, sample_rate) pairs.
     """
 
-    METHODS: ClassVar[Sequence[str]] = Inpainting.METHODS
-    PROGRESS: ClassVar[tuple[str, str]] = Inpainting.PROGRESS
+    METHODS: ClassVar[Sequence[str]] = ("diffusion", *BASELINES)
+    PROGRESS: ClassVar[tuple[str, str]] = ("Filling", "gaps")
+    OBSERVATION: ClassVar[type] = Missing
 
     method: str = "diffusion"
     model: ModelChoice = "small"
@@ -68,12 +71,12 @@ class Repairer:
     close: bool = False
     search: bool = True
     references: Sequence[Reference] = ()
-    _restoration: Restoration = field(default=Inpainting(), repr=False)
+    _library: Library | None = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        find, methods = parse_find(self.find), self._restoration.METHODS
-        if self.method not in methods:
-            raise InputError(f"there is no method {self.method!r}; choose from {', '.join(methods)}")
+        find = parse_find(self.find)
+        if self.method not in self.METHODS:
+            raise InputError(f"there is no method {self.method!r}; choose from {', '.join(self.METHODS)}")
         if self.dtype not in (None, *DTYPES):
             raise InputError(f"dtype must be auto, float32 or bfloat16, not {self.dtype!r}")
         for name, value in {"the batch size": self.batch_size, "the number of steps": self.steps}.items():
@@ -84,11 +87,8 @@ class Repairer:
             raise InputError(
                 "references need the diffusion method and its search; leave out one or the other"
             )
-        if isinstance(self._restoration, Inpainting):
-            sensitivity = check_sensitivity(self.sensitivity, find)
-            restoration = Inpainting(find, bool(self.close), library if searches else None, sensitivity)
-            object.__setattr__(self, "find", find)
-            object.__setattr__(self, "_restoration", restoration)
+        sensitivity = check_sensitivity(self.sensitivity, find)
+        vars(self).update(find=find, sensitivity=sensitivity, _library=library if searches else None)
 
     @functools.cached_property
     def _solver(self) -> Solver:
@@ -97,7 +97,7 @@ class Repairer:
             return ClassicalSolver(self.method)
         from cqtdiff_jax.inference.solver import ModelSolver
 
-        settings = self.variant, self.steps, self.batch_size, self._restoration.OBSERVATION
+        settings = self.variant, self.steps, self.batch_size, self.OBSERVATION
         return ModelSolver(self._model.with_options(dtype=self.dtype), *settings)
 
     @functools.cached_property
@@ -122,17 +122,43 @@ class Repairer:
         """Reading this loads the model and checks the settings now, and not at the first repair."""
         return self._solver
 
-    def _run(
+    # These three methods make it a `Restoration`. They are for the package's own use.
+
+    def settings(self) -> dict[str, Any]:
+        """A setting that came after the first release is left out at its default, so that ledgers hold."""
+        settings: dict[str, Any] = {"find": list(self.find)} if self.find else {}
+        settings |= {"close": True} if self.close else {}
+        settings |= {} if self.sensitivity == SENSITIVITY else {"sensitivity": self.sensitivity}
+        settings |= self._library.settings() if self._library else {}
+        if self.method == "diffusion":
+            settings |= {} if self.search else {"search": False}
+            # Released ledgers hold the default dtype as None.
+            dtype = None if self.dtype == "auto" else self.dtype
+            given = {"model": self.model, "variant": self.variant, "steps": self.steps, "dtype": dtype}
+            settings |= {name: x if isinstance(x, int | None) else str(x) for name, x in given.items()}
+        return settings
+
+    def locate(self, source: Source, gaps: Gaps) -> Damage:
+        return close_gaps(source, locate_damage(source, gaps, self.find, self.sensitivity), bool(self.close))
+
+    def run(
         self, jobs: Iterable[Job[AnySource]], progress: Callable[[float], None]
     ) -> Iterator[Job[AnySource]]:
-        """For the package's own use: yield each job with its patches, in order."""
-        solver = BriefOrModel(lambda: self._solver) if self._is_default else self._solver
-        return Engine(solver, progress).run(jobs, lambda job: self._restoration.plan(job, solver))
+        if not self._is_default:
+            _ = self._solver  # A bad setting ends the run, and is no fault of one job.
+        with contextlib.closing(Engine(lambda: self._solver, progress).run(jobs, self._plan)) as finished:
+            for job, error in finished:
+                job.error = error
+                job.warnings.sort()
+                yield job
+
+    def _plan(self, job: Job) -> Plan:
+        return plan_inpainting(job, lambda: self._solver, self._library, interpolate=self._is_default)
 
     def _array_job(self, audio: ArrayLike, sample_rate: int, gaps: Gaps, seed: int) -> Job[ArraySource]:
         check_whole_number("the seed", seed, least=0)
         source = ArraySource(audio, sample_rate)
-        return Job(source, self._restoration.locate(source, gaps), int(seed))
+        return Job(source, self.locate(source, gaps), int(seed))
 
     def repair_arrays(
         self,
@@ -153,13 +179,13 @@ class Repairer:
         first = next(jobs, None)  # Bad input is refused before the model loads.
         if first is None:
             return
-        for job in self._run(itertools.chain([first], jobs), progress or (lambda gaps: None)):
+        for job in self.run(itertools.chain([first], jobs), progress or (lambda gaps: None)):
             if job.error is not None:
                 raise job.error
             for message in job.warnings:
                 warnings.warn(message, stacklevel=2)
             repaired = job.source.patched(job.patches, job.cuts)
-            if searched.popleft() and isinstance(self._restoration, Inpainting):
+            if searched.popleft() and self.OBSERVATION is Missing:
                 for left in find_remaining(ArraySource(repaired, job.source.sample_rate), clipping=False):
                     warnings.warn(left.message, stacklevel=2)
             yield repaired
@@ -217,33 +243,6 @@ def inpaint(
     )
     (repaired,) = repairer.repair_arrays([(audio, sample_rate, gaps, seed)])
     return repaired
-
-
-def declip(
-    audio: ArrayLike,
-    sample_rate: int,
-    level: float | None = None,
-    *,
-    model: "ModelChoice | None" = None,
-    seed: int = 0,
-    variant: VariantChoice = None,
-    batch_size: int | None = None,
-) -> np.ndarray:
-    """Return a copy of `audio` with its clipped samples restored. No other sample changes.
-
-    Samples of `level` or more in magnitude are clipped, where full scale is 1; None finds each channel's flat
-    tops. With no `model` or `variant` the estimate by sparsity is the result. The rest is as for `inpaint`.
-    """
-    repairer = declipper(Declipping(level), model, variant=variant, batch_size=batch_size)
-    (restored,) = repairer.repair_arrays([(audio, sample_rate, None, seed)])
-    return restored
-
-
-def declipper(declipping: Declipping, model: "ModelChoice | None", **settings: Any) -> Repairer:
-    """A model is used only if one, or a way to sample one, is named: the bundled one gains nothing."""
-    if model is None and all(settings.get(name) in (None, "auto") for name in ("variant", "steps", "dtype")):
-        return Repairer(method="sparse", _restoration=declipping, **settings)
-    return Repairer(model="small" if model is None else model, _restoration=declipping, **settings)
 
 
 def check_whole_number(name: str, value: object, least: int) -> None:

@@ -16,12 +16,8 @@ from cqtdiff_jax.damage.locate import Damage
 from cqtdiff_jax.dsp.runs import Runs
 from cqtdiff_jax.inference.windows import (
     SURROUNDINGS_SECONDS,
-    Brief,
     Geometry,
-    Mask,
-    Missing,
     Signal,
-    Solver,
     Window,
 )
 from cqtdiff_jax.repair.donors.found import Found
@@ -40,9 +36,9 @@ class Part(NamedTuple):
 
     task: Task[Rest | None]
     samples: int
-    """That it holds in memory while it runs."""
+    """The samples that the task holds in memory while it runs."""
     windows: int
-    """About how many it will ask for."""
+    """About how many windows it will ask for."""
     work: float
     """Its share of the job's gaps or passages, for the progress bar."""
 
@@ -63,16 +59,16 @@ class Job(Generic[AnySource]):
     warnings: list[str] = field(default_factory=list)
     error: Exception | None = None
     cuts: list[tuple[int, int]] = field(default_factory=list)
-    """Runs of frames that the output leaves out."""
+    """The runs that the output leaves out."""
     only: Sequence[tuple[int, int]] | None = None
-    """Damage outside these spans of frames need not be filled. It is still no context, and no donor."""
+    """Damage outside these spans need not be filled. It is still no context, and no donor."""
     donors: list[Found] = field(default_factory=list)
     """For each stretch of gaps that was searched for, in order of time."""
     ratings: tuple[Runs, np.ndarray] | None = None
     """The runs that were filled, boxes included, and the confidence of each."""
 
     def confidence(self, start: int, stop: int) -> float | None:
-        """From 0 to 1: the least of the fills between two frames. None if no fill there was rated."""
+        """From 0 to 1: the least of the fills between two samples. None if no fill there was rated."""
         if self.ratings is None:
             return None
         runs, values = self.ratings
@@ -87,21 +83,26 @@ class Job(Generic[AnySource]):
 
 
 class Restoration(Protocol):
-    """A kind of repair: `Inpainting` or `Declipping`."""
+    """What a batch of files runs: a `Repairer`, a `Declipper`, or the `Replay` of a project."""
 
-    METHODS: ClassVar[Sequence[str]]
     PROGRESS: ClassVar[tuple[str, str]]
     """The progress bar's label and unit."""
     OBSERVATION: ClassVar[type]
-    """What most of its windows carry."""
+    """The kind of damage that it mends."""
+
+    @property
+    def method(self) -> str: ...
 
     def settings(self) -> dict[str, Any]:
-        """What decides the result besides the method, the model and the seed."""
+        """What decides the result, besides the method, the seed and the input."""
 
     def locate(self, source: Source, gaps: Gaps) -> Damage:
         """Find or check the damage. Bad input is refused here, before any model loads."""
 
-    def plan(self, job: Job, solver: Solver) -> Plan: ...
+    def run(
+        self, jobs: Iterable[Job[AnySource]], progress: Callable[[float], None]
+    ) -> Iterator[Job[AnySource]]:
+        """Yield each job in order, with its patches or its error."""
 
 
 @dataclass(frozen=True)
@@ -111,30 +112,27 @@ class Site:
     sample_rate: int
     geometry: Geometry
     offset: int
-    """The frame of the recording at which the audio starts."""
+    """The sample of the recording at which the audio starts."""
     key: tuple[int, ...]
     """The seed and take, and then the channel."""
     warnings: list[str] = field(default_factory=list)
     brief: bool = False
-    """Whether the gaps to fill are no longer than the solver's `brief_seconds`."""
-
-    def observation(self, known: Mask, donor: Signal | None) -> Missing | Brief:
-        return Brief(known) if self.brief else Missing(known, donor)
+    """Whether the gaps are brief, and so not worth a filter between channels."""
 
     def in_channel(self, channel: int) -> "Site":
         return replace(self, key=(*self.key, channel))
 
-    def seed(self, frame: int) -> int:
+    def seed(self, place: int) -> int:
         """A seed that depends on the key and the place in the recording, and on nothing else."""
-        return int(np.random.SeedSequence([*self.key, self.offset + frame]).generate_state(1)[0])
+        return int(np.random.SeedSequence([*self.key, self.offset + place]).generate_state(1)[0])
 
     def surroundings(self, start: int, stop: int) -> slice:
         reach = round(SURROUNDINGS_SECONDS * self.sample_rate)
         return slice(max(start - reach, 0), stop + reach)
 
-    def warn(self, frame: int, problem: str) -> None:
+    def warn(self, place: int, problem: str) -> None:
         """Say that a fill failed, and what took its place."""
-        message = f"the fill at {(self.offset + frame) / self.sample_rate:.3f} s {problem}"
+        message = f"the fill at {(self.offset + place) / self.sample_rate:.3f} s {problem}"
         if message not in self.warnings:
             self.warnings.append(message)
 
@@ -143,20 +141,3 @@ def time_of_fallback(warning: str) -> float | None:
     """The second that a warning from `Site.warn` names, also after a project stored it, or else None."""
     match = re.match(r"the fill at (\d+\.\d+) s ", warning)
     return float(match[1]) if match else None
-
-
-def together(tasks: Sequence[Task[Result]]) -> Task[list[Result]]:
-    """Run tasks side by side, so that each round asks for the windows of all of them."""
-    results: dict[int, Result] = {}
-    answers: dict[int, list[Signal] | None] = dict.fromkeys(range(len(tasks)))
-    while True:
-        asked: dict[int, list[Window]] = {}
-        for index, answer in answers.items():
-            try:
-                asked[index] = next(tasks[index]) if answer is None else tasks[index].send(answer)
-            except StopIteration as finished:
-                results[index] = finished.value
-        if not asked:
-            return [results[index] for index in range(len(tasks))]
-        fills = iter((yield [window for windows in asked.values() for window in windows]))
-        answers = {index: [next(fills) for _ in windows] for index, windows in asked.items()}

@@ -17,7 +17,7 @@ from cqtdiff_jax.repair.tasks import Job, Part, Site, Task
 _KEPT_SHARE, _FADE_SHARE = 3 / 4, 1 / 16  # Of a window; the rest is context.
 
 Observe = Callable[[int, int, Signal], tuple[Mask, Observation]]
-"""From a channel, a first frame and the samples there: which may change, and what has happened to them."""
+"""From a channel, a place and the samples from there on: which may change, and what has happened to them."""
 
 
 def restore_tiles(job: Job, runs: Runs, geometry: Geometry, observe: Observe) -> Iterator[Part]:

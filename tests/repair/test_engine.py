@@ -8,12 +8,12 @@ import pytest
 
 from cqtdiff_jax import InputError
 from cqtdiff_jax.inference.windows import Missing, Window
-from cqtdiff_jax.repair.engine import Engine
+from cqtdiff_jax.repair.engine import Engine, run_tasks
 from cqtdiff_jax.repair.tasks import Job, Part
 
 
 def solver_that(solve):
-    return SimpleNamespace(batch_size=8, solve=solve)
+    return lambda: SimpleNamespace(batch_size=8, solve=solve)
 
 
 def adding_one(windows, progress):
@@ -44,7 +44,9 @@ def test_a_stage_waits_for_the_one_before_and_jobs_come_back_in_order():
         work.append(done)
         threads.add(threading.current_thread())
 
-    assert list(Engine(solver_that(adding_one), progress).run(given, two_stages)) == given
+    assert list(Engine(solver_that(adding_one), progress).run(given, two_stages)) == [
+        (job, None) for job in given
+    ]
     assert all(job.patches == [0, 11, 22, 33, 67] for job in given)
     assert sum(work) == pytest.approx(250) and threads == {threading.current_thread()}
 
@@ -80,7 +82,7 @@ def test_the_rest_of_a_part_runs_beside_the_caller_and_before_the_next_stage():
         yield [Part(leaving_a_rest(job, n), 1, 1, 1) for n in range(40)]
         yield [Part(counting(job, sum(job.patches), 0), 1, 1, 1)]
 
-    assert [job.patches[-1] for job in Engine(solver_that(adding_one)).run(jobs(3), plan)] == [820] * 3
+    assert [job.patches[-1] for job, _ in Engine(solver_that(adding_one)).run(jobs(3), plan)] == [820] * 3
     assert threads and threading.current_thread() not in threads
 
 
@@ -106,8 +108,25 @@ def test_one_jobs_fault_stops_that_job_alone(where):
         yield from two_stages(job)
 
     done = list(Engine(solver_that(adding_one)).run(jobs(3), plan))
-    assert [type(job.error) for job in done] == [type(None), OSError, type(None)]
-    assert [len(job.patches) for job in done] == [5, 0, 5]
+    assert [type(error) for _, error in done] == [type(None), OSError, type(None)]
+    assert [len(job.patches) for job, _ in done] == [5, 0, 5]
+
+
+def test_tasks_alone_share_batches_and_return_in_order():
+    calls = []
+
+    def solve(windows, progress):
+        calls.append(len(windows))
+        return adding_one(windows, progress)
+
+    def task(start):
+        (signal,) = yield [Window(np.array([float(start)]), Missing(np.ones(1, bool)), 1, 0)]
+        return 1 / int(signal[0])
+
+    solver = solver_that(solve)()
+    assert list(run_tasks(solver, map(task, range(16)))) == [1 / n for n in range(1, 17)] and calls == [8, 8]
+    with pytest.raises(ZeroDivisionError):
+        list(run_tasks(solver, [task(-1)]))
 
 
 def test_the_solvers_fault_ends_the_run():

@@ -127,7 +127,7 @@ def test_progress_adds_up_to_the_gaps(music, noise_model):
     noise_model()
     source = ArraySource(np.stack([music(4), music(4), music(4, seed=1)], 1), RATE)
     job, steps = Job(source, locate_damage(source, [(0.1, 0.2), (0.21, 0.22), (1, 3)]), seed=0), []
-    list(Repairer()._run([job], steps.append))
+    list(Repairer().run([job], steps.append))
     assert sum(steps) == pytest.approx(3) and min(steps) >= 0 and max(steps) < 2
 
 

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -24,25 +24,24 @@ from cqtdiff_jax.files.projects.project import Project, Repair, Spot
 from cqtdiff_jax.files.projects.shelf import Shelf
 from cqtdiff_jax.files.projects.storage import read_project
 from cqtdiff_jax.files.projects.takes import Fills, Made, TakeMaker, remade_warning
-from cqtdiff_jax.inference.windows import Solver
-from cqtdiff_jax.repair.inpainting import Inpainting
 from cqtdiff_jax.repair.repairer import Repairer
-from cqtdiff_jax.repair.tasks import AnySource, Gaps, Job, Plan
+from cqtdiff_jax.repair.tasks import AnySource, Gaps, Job
 
 Make = Callable[[Sequence[Repair], Callable[[float], None]], Iterator[tuple[int, Made]]]
 """As `Shelf.fetch`, with its way to make lost takes already given."""
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class _Choices:
-    """The `Restoration` of a replay."""
+@dataclass(frozen=True, eq=False)
+class Replay:
+    """A `Restoration` that gives each job the takes that a project keeps, and gets those from `make`."""
 
-    METHODS: ClassVar[Sequence[str]] = ("project",)
-    PROGRESS: ClassVar[tuple[str, str]] = Inpainting.PROGRESS
-    OBSERVATION: ClassVar[type] = Inpainting.OBSERVATION
+    PROGRESS: ClassVar[tuple[str, str]] = Repairer.PROGRESS
+    OBSERVATION: ClassVar[type] = Repairer.OBSERVATION
+    method: ClassVar[str] = "project"
 
     project: Project
     kept: dict[int, int]
+    make: Make
 
     def settings(self) -> dict[str, Any]:
         return {"choices": digest_of_choices(self.project, self.kept)}
@@ -63,32 +62,16 @@ class _Choices:
         kinds = [(*spot[:2], -1 if spot.channel is None else spot.channel, spot.label) for spot in found]
         return Damage([runs(channel) for channel in range(source.channels)], runs(None), boxes, kinds)
 
-    def plan(self, job: Job, solver: Solver) -> Plan:
-        return iter(())  # Each take has a job of its own.
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Replay(Repairer):
-    """Gives each job the takes that a project keeps, and gets those from `make`."""
-
-    _choices: _Choices = field(repr=False)
-    _make: Make = field(repr=False)
-
-    @classmethod
-    def of(cls, project: Project, kept: dict[int, int], make: Make) -> "Replay":
-        choices = _Choices(project=project, kept=kept)
-        return cls(method="project", _restoration=choices, _choices=choices, _make=make)
-
     @property
     def track(self) -> int:
         """The one audio track that a batch must give it, counted from 0."""
-        return self._choices.project.recording.track
+        return self.project.recording.track
 
     def gaps_for(self, path: Path) -> list[Gap]:
-        project = self._choices.project
-        return [project.spots[n].in_seconds(project.recording.sample_rate) for n in self._choices.kept]
+        project = self.project
+        return [project.spots[n].in_seconds(project.recording.sample_rate) for n in self.kept]
 
-    def _run(
+    def run(
         self, jobs: Iterable[Job[AnySource]], progress: Callable[[float], None]
     ) -> Iterator[Job[AnySource]]:
         for job in jobs:
@@ -99,11 +82,11 @@ class Replay(Repairer):
             yield job
 
     def _fill(self, job: Job, progress: Callable[[float], None]) -> None:
-        project, kept = self._choices.project, self._choices.kept
+        project, kept = self.project, self.kept
         rate, numbers = job.source.sample_rate, sorted(set(kept.values()))
         fills: Fills = {}
         rated: list[tuple[Spot, float]] = []
-        for index, (repair, made) in self._make([project.repairs[number] for number in numbers], progress):
+        for index, (repair, made) in self.make([project.repairs[number] for number in numbers], progress):
             own = [spot for spot in made if kept.get(spot) == numbers[index]]
             fills |= {spot: made[spot] for spot in own}
             rated += [(project.spots[n], repair.confidence_of[n]) for n in own if n in repair.confidence_of]
@@ -146,7 +129,7 @@ def replay_of(path: Path, inputs: Sequence[Path], given: Repairer) -> Replay:
         with open_quietly(inputs[0], project.recording.track) as recording:
             yield from shelf.fetch(repairs, TakeMaker(recording, project.spots, given), progress)
 
-    return Replay.of(project, kept, make)
+    return Replay(project, kept, make)
 
 
 def digest_of_choices(project: Project, kept: dict[int, int]) -> str:

@@ -92,7 +92,7 @@ class TakeMaker:
         for index, repair in enumerate(repairs):
             alike.setdefault(self.repairer(repair.settings), []).append(index)
         for repairer, indexes in alike.items():
-            jobs = repairer._run((self._job(repairs[index]) for index in indexes), progress)
+            jobs = repairer.run((self._job(repairs[index]) for index in indexes), progress)
             with contextlib.closing(cast(Generator[Job, None, None], jobs)):
                 for index, job in zip(indexes, jobs, strict=True):
                     if job.error is not None:

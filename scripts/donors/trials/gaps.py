@@ -17,7 +17,7 @@ from cqtdiff_jax.inference.windows import Signal, Solver, Window
 from cqtdiff_jax.repair import Repairer
 from cqtdiff_jax.repair.donors.library import Library
 from cqtdiff_jax.repair.engine import Engine
-from cqtdiff_jax.repair.inpainting import Inpainting
+from cqtdiff_jax.repair.inpainting import plan_inpainting
 from cqtdiff_jax.repair.tasks import Job
 
 _LONGEST_SECONDS = 150
@@ -65,15 +65,13 @@ class Trial(NamedTuple):
 
     def repaired(self, solver: Any, search: bool, *more: Any) -> tuple[np.ndarray, Job]:
         """`more` are each gap's channel and band."""
-        source, inpainting = (
-            ArraySource(self.clean, self.rate),
-            Inpainting(library=Library() if search else None),
-        )
+        source, library = ArraySource(self.clean, self.rate), Library() if search else None
         gaps = [(start / self.rate, stop / self.rate, *more) for start, stop in self.gaps]
-        job = Job(source, inpainting.locate(source, gaps), 0)
-        (job,) = Engine(solver).run([job], lambda job: inpainting.plan(job, solver))
-        if job.error:
-            raise job.error
+        job = Job(source, Repairer().locate(source, gaps), 0)
+        plan = functools.partial(plan_inpainting, solver=lambda: solver, library=library)
+        ((job, error),) = Engine(lambda: solver).run([job], plan)
+        if error:
+            raise error
         return source.patched(job.patches), job
 
     def scores(self, result: np.ndarray) -> np.ndarray:

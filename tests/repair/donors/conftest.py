@@ -30,7 +30,7 @@ def repair(noise_model):
         repairer = Repairer(**settings)
         job = repairer._array_job(audio, rate, gaps, 0)
         job.take = take
-        (job,) = repairer._run([job], lambda done: None)
+        (job,) = repairer.run([job], lambda done: None)
         if job.error:
             raise job.error
         return job.source.patched(job.patches), job
