@@ -67,8 +67,9 @@ class ModelSolver:
 
     def solve(self, windows: Sequence[Window], progress: Callable[[float], None]) -> list[Signal]:
         results: dict[int, Signal] = {}
-        for kind in dict.fromkeys(type(window.observation) for window in windows):
-            alike = {n: window for n, window in enumerate(windows) if type(window.observation) is kind}
+        kinds: list[type] = [type(window.observation) for window in windows]
+        for kind in dict.fromkeys(kinds):
+            alike = {n: window for n, window in enumerate(windows) if kinds[n] is kind}
             with self._host:
                 variant, prepare, degradation = self._way(kind)
                 prepared = on_all_cores(functools.partial(prepare, self._model, variant), alike.values())

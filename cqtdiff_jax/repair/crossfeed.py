@@ -51,7 +51,9 @@ class Crossfeed(NamedTuple):
         product = np.fft.rfft(self.aligned(audio), size) * np.fft.rfft(self.taps, size)
         return np.fft.irfft(product.sum(0), size)[half : half + total]
 
-    def aligned(self, rows: Shaped[np.ndarray, "_channels samples"]) -> Shaped[np.ndarray, "_partners samples"]:
+    def aligned(
+        self, rows: Shaped[np.ndarray, "_channels samples"]
+    ) -> Shaped[np.ndarray, "_partners samples"]:
         """The partners' rows, each moved by its delay."""
         moved = np.zeros((len(self.partners), rows.shape[1]), rows.dtype)
         for row, partner, delay in zip(moved, self.partners, self.delays, strict=True):
