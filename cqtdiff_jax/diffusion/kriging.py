@@ -32,7 +32,8 @@ SPECTRA = 4
 _LENGTH_PER_ORDER, _ORDERS = 32, (8, 1024)
 _CONTEXT_PER_ORDER = 4
 _ITERATIONS = 8  # of conjugate gradients
-_DAMPING = 1e-3  # It keeps the sharpest peaks of the spectrum out of their preconditioner.
+_RESOLVED = 8  # The preconditioner keeps the lags up to this many lengths of the gap.
+_DAMPING = 1e-2  # In it, no peak of the spectrum rises more than the inverse of this over the mean.
 _FLOOR = 1e-4  # white noise assumed in a fit, as a share of the power
 _FEWEST = 32  # Samples. A reflection coefficient that rests on fewer is shrunk.
 _TINY = 1e-12  # Its inverse square, which a gradient needs, is finite in float32.
@@ -138,27 +139,38 @@ def _predict(
     sides, heard = (jax.vmap(beside)(a, group.sides) for a in (x, known))
     # No result depends on this unit. It keeps the sums within float32's range.
     unit = lax.stop_gradient(jnp.abs(sides).max((1, 2)))[:, None] + _TINY
-    taps, variance = _burg(sides / unit[..., None], heard, order)
+    taps, power, unpredicted = _burg(sides / unit[..., None], heard, order)
     response = rfft(jnp.pad(taps, ((0, 0), (0, size - order - 1))))
     precision = response.real**2 + response.imag**2
+    # Its inverse is the preconditioner. Peaks that neither the gap nor the model resolves would only slow it.
+    blurred = _blur(precision, size, _RESOLVED * (jnp.diff(group.sides) - context)) + _DAMPING * unpredicted
 
     def in_gaps(spectrum: Array) -> Padded:
         return jnp.where(group.unknown, irfft(spectrum, size), 0)
 
     wanted = -precision * rfft(x / unit)
     if noise is not None:  # This term has the covariance Q_gg, and so gives u that of a conditional draw.
-        wanted += jnp.sqrt(variance) * response.conj() * rfft(noise)
+        wanted += jnp.sqrt(power * unpredicted + _TINY**2) * response.conj() * rfft(noise)
     return unit * _conjugate_gradients(
         lambda u: in_gaps(rfft(u) * precision),
-        lambda u: in_gaps(rfft(u) / (precision + _DAMPING)),
+        lambda u: in_gaps(rfft(u) / blurred),
         in_gaps(wanted),
     )
 
 
+def _blur(
+    spectrum: Float[Array, "batch bins"], size: int, lags: Int[Array, "batch 1"]
+) -> Float[Array, "batch bins"]:
+    """A power spectrum under Parzen's lag window, whose side lobes are low enough to keep deep valleys."""
+    lag = jnp.minimum(np.minimum(np.arange(size), size - np.arange(size)) / jnp.maximum(lags, 1), 1)
+    window = jnp.where(lag < 0.5, 1 - 6 * lag**2 * (1 - lag), 2 * (1 - lag) ** 3)
+    return jnp.maximum(rfft(window * irfft(spectrum + 0j, size)).real, 0)
+
+
 def _burg(
     x: Float[Array, "batch 2 context"], known: Bool[Array, "batch 2 context"], order: int
-) -> tuple[Float[Array, "batch taps"], Float[Array, "batch 1"]]:
-    """Burg's prediction error filter for both sides together, and the variance of its error.
+) -> tuple[Float[Array, "batch taps"], Float[Array, "batch 1"], Float[Array, "batch 1"]]:
+    """Burg's prediction error filter for both sides together, their power, and the error's share of that.
 
     A sample leaves the sums once its lag reaches into a gap. An impulse goes through the lattice ahead of the
     signal. It comes out as the filter's taps, and on the way counts in the sums as white noise would.
@@ -175,16 +187,16 @@ def _burg(
 
     # A TPU pays for each operation here a thousand times over, so all sums are in one pass.
     def stage(done: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        forward, backward, variance = state
+        forward, backward, share = state
         backward, usable = jnp.pad(backward[..., :-1], ((0, 0), (0, 0), (1, 0))), age > done + 1
         weight = jnp.where(usable, 1, floor)
         k = -2 * total(weight * forward * backward) / total(weight * (forward**2 + backward**2))
         k *= jnp.minimum(total(usable.astype(jnp.float32)) / _FEWEST, 1)
-        return forward + k * backward, backward + k * forward, variance * (1 - k**2)
+        return forward + k * backward, backward + k * forward, share * (1 - k**2)
 
     signal = jnp.pad(x, ahead) + (n == 0)
-    errors, _, variance = lax.fori_loop(0, order, stage, (signal, signal, energy / count))
-    return errors[:, 0, : order + 1], variance[:, 0] + _TINY**2
+    errors, _, share = lax.fori_loop(0, order, stage, (signal, signal, jnp.ones_like(energy)))
+    return errors[:, 0, : order + 1], (energy / count)[:, 0], share[:, 0]
 
 
 def _conjugate_gradients(

@@ -48,6 +48,15 @@ def test_it_gives_the_posterior_of_an_autoregressive_process():
     np.testing.assert_array_equal(draw[:, known], clean.astype(np.float32)[:, known])
 
 
+def test_the_solve_converges_when_all_the_power_is_in_the_bass(sdr):
+    """So it is with most music at 44.1 kHz."""
+    n, h = np.arange(16384), np.arange(1, 13)
+    clean = sum(np.sin(2 * np.pi * f * h * n[:, None] + h**2) @ h**-2.0 for f in (0.005, 0.0063, 0.0075))
+    known = np.abs(n - 8000) > 200
+    mean, _ = mean_and_draw(np.float32(clean * known)[None], known[None], np.zeros((1, len(n)), np.float32))
+    assert sdr(clean[~known], np.asarray(mean)[0, ~known]) > 15
+
+
 def test_each_of_four_gaps_is_filled_as_if_it_were_alone(error):
     clean = np.choose(N // 512, [tones(cycles) for cycles in (0.03, 0.11, 0.19, 0.31)])
     spans = [(start + 230, start + 282) for start in range(0, LENGTH, 512)]
