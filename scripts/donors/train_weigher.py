@@ -8,6 +8,7 @@ time; delete its `examples` after a change to the search or the evidence.
 
 import argparse
 import pickle
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -20,11 +21,11 @@ from weigher.examples import Example, examples
 
 from cqtdiff_jax.atomic import atomic_path
 from cqtdiff_jax.audio import find_audio
-from cqtdiff_jax.repair.donors.weigher import weigh
+from cqtdiff_jax.repair.donors.weigher import Mix, weigh
 
 ASSET = Path(__file__).parents[2] / "cqtdiff_jax/assets/weigher.safetensors"
 DONOR_WIDTH, WIDTH = 16, 48
-BATCH, FRAMES = 12, 10
+BATCH, FRAMES, LEARNING_RATE = 12, 10, 6e-3
 SDR_WEIGHT, STRUCTURE_WEIGHT = 0.4, 1.0
 QUIETEST = 1e-7  # Of the context's power. Nothing below this is heard.
 
@@ -47,9 +48,9 @@ def initial_weights(example: Example, rng: np.random.Generator) -> dict[str, np.
     return weights
 
 
-def losses(weights: dict[str, jax.Array], batch: Example) -> jax.Array:
+def losses(recipe: Mix, batch: Example) -> jax.Array:
     """Logarithms of the error in level, of the error in its local pattern, and of the waveform's error."""
-    recipe, gram = weigh(weights, batch.evidence, xp=jnp), batch.overlaps
+    gram = batch.overlaps
     a, b, truth = recipe.model, recipe.coherent, gram[..., 0, 0]
     sure = a * a * gram[..., 1, 1] + 2 * a * b * gram[..., 1, 2] + b * b * gram[..., 2, 2] + 1e-9
     in_phase = (a * gram[..., 0, 1] + b * gram[..., 0, 2]) * jnp.sqrt(jnp.minimum(recipe.power / sure, 1))
@@ -79,17 +80,25 @@ def draw(pool: list[Example], rng: np.random.Generator) -> Example:
     return jax.tree.map(lambda *parts: np.stack(parts), *crops)
 
 
-def train(pool: list[Example], steps: int) -> dict[str, np.ndarray]:
-    rng = np.random.default_rng(0)
-    schedule = optax.warmup_cosine_decay_schedule(0, 6e-3, steps // 20, steps, 1e-4)
+def train(
+    rule: Callable[..., Mix],
+    weights: dict[str, np.ndarray],
+    pool: list[Example],
+    steps: int,
+    learning_rate: float,
+    rng: np.random.Generator,
+) -> dict[str, np.ndarray]:
+    """`rule` is called as `weigh` is, and starts from `weights`."""
+    schedule = optax.warmup_cosine_decay_schedule(0, learning_rate, steps // 20, steps, 1e-4)
     optimiser = optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(schedule, weight_decay=0.02))
-    weights = initial_weights(pool[0], rng)
     state, history = optimiser.init(weights), []
 
     @jax.jit
     def step(weights: dict, state: optax.OptState, batch: Example) -> tuple[dict, optax.OptState, jax.Array]:
+        batch = jax.tree.map(jnp.float32, batch)
+
         def total(weights: dict) -> tuple[jax.Array, jax.Array]:
-            parts = losses(weights, jax.tree.map(jnp.float32, batch))
+            parts = losses(rule(weights, batch.evidence, xp=jnp), batch)
             return parts @ jnp.array([1, STRUCTURE_WEIGHT, SDR_WEIGHT]), parts
 
         gradient, parts = jax.grad(total, has_aux=True)(weights)
@@ -128,5 +137,7 @@ if __name__ == "__main__":
     args = parser.parse_args()
     pool = load_examples(args.music, args.cache)
     print(f"{len(pool)} examples", flush=True)
+    rng = np.random.default_rng(0)
+    trained = train(weigh, initial_weights(pool[0], rng), pool, args.steps, LEARNING_RATE, rng)
     with atomic_path(args.output) as partial:
-        partial.write_bytes(safetensors.numpy.save(train(pool, args.steps), {"version": "1"}))
+        partial.write_bytes(safetensors.numpy.save(trained, {"version": "1"}))

@@ -126,11 +126,11 @@ def _change(
     recipe = Mix(*map(np.concatenate, zip(*recipes, strict=True)))
     recipe = recipe._replace(power=recipe.power * unit)
     if not insist:
-        recipe = _giving_way(recipe, candidates, evidence.seconds_inside)
+        recipe = giving_way(recipe, candidates, evidence.seconds_inside)
     return synthesise(candidates, recipe, fill, wanted)
 
 
-def _giving_way(recipe: Mix, c: Candidates, seconds_inside: np.ndarray) -> Mix:
+def giving_way(recipe: Mix, c: Candidates, seconds_inside: np.ndarray) -> Mix:
     """The recipe, moved towards the model's fill in two places where the weigher is too bold.
 
     Near the edges the model has a held note's phase, which a donor would spoil unless it repeats the waveform

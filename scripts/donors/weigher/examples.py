@@ -51,7 +51,7 @@ def examples(case: Case) -> Iterator[Example]:
 def example(candidates: Candidates, truth: np.ndarray) -> Example:
     evidence, unit = gather(candidates)
     signals = (
-        spectra(framed(truth, frame_size(RATE))[:, candidates.inside]),
+        spectra(framed(truth, frame_size(candidates.sample_rate))[:, candidates.inside]),
         candidates.model,
         candidates.coherent,
     )
