@@ -15,6 +15,7 @@ import discs
 import numpy as np
 import scipy.signal
 from discs import RATE, Audio
+from logistic import logistic_regression
 
 from cqtdiff_jax.damage.detect.clicks import WEIGHTS, log_odds, with_company
 from cqtdiff_jax.damage.detect.pulses import Pulses, find_pulses
@@ -23,7 +24,6 @@ LOUD = 0.01  # A pulse of this height counts once.
 LONE_CLICK_WEIGHT = 10.0  # They are few, and each of them is heard.
 CLEAN_WEIGHT, NOISY_WEIGHT = 3.0, 0.3  # Of a pulse of the music itself, without and with damage around it.
 BUZZES, BUZZ_WEIGHT = 60, 0.1
-RIDGE = 1e-5
 
 
 class LabelledPulses(NamedTuple):
@@ -102,16 +102,8 @@ def buzz(rng: np.random.Generator) -> LabelledPulses:
 
 
 def regression(traits: list[np.ndarray], data: list[LabelledPulses]) -> tuple[float, ...]:
-    """Weighted logistic regression by Newton's method. The constant comes last."""
-    x = np.pad(np.concatenate(traits), ((0, 0), (0, 1)), constant_values=1)
-    y = np.concatenate([each.are_clicks for each in data])
-    weights = np.concatenate([each.weights for each in data])
-    weights, fitted = weights / weights.sum(), np.zeros(x.shape[1])
-    for _ in range(20):
-        chances = (1 + np.tanh(x @ fitted / 2)) / 2
-        hessian = (x.T * weights * chances * (1 - chances)) @ x + RIDGE * np.eye(len(fitted))
-        fitted -= np.linalg.solve(hessian, x.T @ (weights * (chances - y)) + RIDGE * fitted)
-    return tuple(fitted.round(2).tolist())
+    labels, weights = [each.are_clicks for each in data], [each.weights for each in data]
+    return logistic_regression(*map(np.concatenate, (traits, labels, weights)))
 
 
 def fit(data: list[LabelledPulses]) -> tuple[tuple[float, ...], tuple[float, ...]]:

@@ -50,8 +50,9 @@ class Traits(NamedTuple):
 
 
 # Log-odds for each trait, by logistic regression of made dips against those that music has of its own.
-_WEIGHTS = Traits(0.6, -1.22, -2.05, -1.07, -2.15, -0.35, 3.88, 1.85)
-_LEAST_ODDS = 0.7
+# Both lines come from scripts/detection/fit_dips.py.
+_WEIGHTS = Traits(0.68, -0.94, -2.16, -1.34, -1.96, -0.39, 5.19, 1.82)
+_LEAST_ODDS = 2.10
 
 
 class Candidate(NamedTuple):
