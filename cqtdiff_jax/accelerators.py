@@ -14,14 +14,34 @@ DTYPES = ("auto", "float32", "bfloat16")
 # memory grow with it (docs/accelerators.md).
 _TPU_OPERATION_KIB = 5120
 _FIRST_CUDA_WITH_BFLOAT16 = 8.0  # Ampere's compute capability
+_CUDNN_WITHOUT_VOLTA, _FIRST_CUDA_AFTER_VOLTA = (9, 11), 7.5  # That cuDNN has no code for older cards.
 
 
 def compiler_options(device: "jax.Device") -> dict[str, Any]:
     """XLA's options for the training step and the sampler on `device`. A user's own settings stand."""
+    if device.platform == "gpu":
+        _require_cudnn_for(device)
     options = {"xla_tpu_scoped_vmem_limit_kib": _TPU_OPERATION_KIB} if device.platform == "tpu" else {}
     return {
         name: value for name, value in options.items() if name not in os.environ.get("LIBTPU_INIT_ARGS", "")
     }
+
+
+def _require_cudnn_for(device: "jax.Device") -> None:
+    capability = str(getattr(device, "compute_capability", "gfx"))
+    if capability.startswith("gfx") or float(capability) >= _FIRST_CUDA_AFTER_VOLTA:
+        return
+    from importlib import metadata
+
+    try:
+        version = metadata.version("nvidia-cudnn-cu12")
+    except metadata.PackageNotFoundError:  # The user has a cuDNN of their own.
+        return
+    if tuple(map(int, version.split(".")[:2])) >= _CUDNN_WITHOUT_VOLTA:
+        raise InputError(
+            f"cuDNN {version} does not run on the {device.device_kind}; install the extra `cuda-legacy`, "
+            "or run `pip install 'nvidia-cudnn-cu12<9.11'`"
+        )
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -22,7 +22,8 @@ from cqtdiff_jax.training.checkpoints import try_save
 # Relative errors. Products that were rounded to TF32 or bfloat16 exceed float32's.
 TOLERANCES = {"float32": 2e-4, "bfloat16": 0.15}
 _AS_FAST = 1.05  # A formulation within this factor of the fastest counts as its equal.
-_PACKAGES = ("cqtdiff-jax", "jax", "jaxlib", "libtpu", "jax-cuda12-plugin", "jax-cuda13-plugin", "flax")
+_BACK_ENDS = ("libtpu", "jax-cuda12-plugin", "jax-cuda13-plugin", "nvidia-cudnn-cu12", "nvidia-cudnn-cu13")
+_PACKAGES = ("cqtdiff-jax", "jax", "jaxlib", *_BACK_ENDS, "flax")
 _SETTINGS = ("CQTDIFF_CONVOLUTION", "JAX_PLATFORMS", "XLA_FLAGS", "LIBTPU_INIT_ARGS", "NVIDIA_TF32_OVERRIDE")
 
 Row = tuple[str, bool, str]
