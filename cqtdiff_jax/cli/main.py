@@ -30,6 +30,7 @@ COMMANDS = {
     "mushra-analyse": "screen and analyse the ratings of a listening test",
 }
 _REPAIRS = ("inpaint", "declip", "detect", "edit")
+_ON_SEVERAL_HOSTS = ("train", "check")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -64,6 +65,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         suit_repairs()
     args = _parse(argv)
+    if args.command not in _ON_SEVERAL_HOSTS:
+        from cqtdiff_jax.files.shards import take_own_chips
+
+        take_own_chips()
     warnings.formatwarning = lambda message, *_, **__: _one_line("warning", message)
     try:
         return args.run(args) or 0

@@ -1,4 +1,4 @@
-"""Splitting a batch between hosts. Each takes every N-th file, so they need not talk to each other."""
+"""`--shard`: splitting a batch of files, and the devices, between tasks that do not talk to each other."""
 
 import os
 import re
@@ -8,11 +8,15 @@ from typing import NamedTuple
 from cqtdiff_jax.errors import InputError
 
 _LAUNCHER_VARIABLES = [
-    ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
+    # In a Slurm job, mpirun's tasks also inherit the numbers of the srun that started its daemons.
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
+    ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
     ("SLURM_ARRAY_TASK_ID", "SLURM_ARRAY_TASK_COUNT"),
 ]
 _DEVICE_FILES = Path("/dev")
+# Each host of a TPU slice that spans several has four chips. These make them a slice of their own.
+_OWN_SLICE = {"TPU_PROCESS_BOUNDS": "1,1,1", "TPU_CHIPS_PER_PROCESS_BOUNDS": "2,2,1"}
+_CHIPS_OF_A_HOST = 4
 
 
 class Shard(NamedTuple):
@@ -51,6 +55,17 @@ def take_own_cards() -> None:
     os.environ["CUDA_VISIBLE_DEVICES"] = ",".join(cards[task % len(cards) :: tasks])
     if tasks > len(cards):
         os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
+def take_own_chips() -> None:
+    """Keep a host of a TPU pod to its own chips, unless the user chose some. Call this before JAX starts.
+
+    Otherwise JAX waits for every host of the slice, though some may have no work, or run nothing at all.
+    """
+    chips = [*_DEVICE_FILES.glob("accel[0-9]*")] or [*_DEVICE_FILES.glob("vfio/[0-9]*")]
+    chosen = any(name in os.environ for name in (*_OWN_SLICE, "TPU_VISIBLE_CHIPS", "TPU_VISIBLE_DEVICES"))
+    if len(chips) == _CHIPS_OF_A_HOST and not chosen:
+        os.environ.update(_OWN_SLICE)
 
 
 def _place_on_node() -> tuple[int, int]:

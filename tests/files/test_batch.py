@@ -276,6 +276,8 @@ def test_a_launcher_can_give_the_shard(monkeypatch):
         parse_shard("auto")
     os.environ.update(SLURM_PROCID="2", SLURM_STEP_NUM_TASKS="4")
     assert parse_shard("auto") == (2, 4)
+    os.environ.update(OMPI_COMM_WORLD_RANK="25", OMPI_COMM_WORLD_SIZE="40")  # mpirun in a Slurm job
+    assert parse_shard("auto") == (25, 40)
 
 
 def test_no_two_inputs_share_an_output(cqtdiff, record):
