@@ -25,6 +25,7 @@ _SCAN_SAMPLES = 1 << 19
 _RESAMPLER_MARGIN = 256  # samples at the lower rate, beyond the filter's reach
 _HELD_OUT_FILES = 0.02
 _FEW_FILES = 20
+_MUCH_LOSSY_HOURS = 20  # Opening so much takes over a minute of CPU time.
 
 Read = Callable[[Path, int, int], np.ndarray]
 """Gives the frames of a file from a start up to a stop, in mono."""
@@ -129,6 +130,7 @@ def split_folder(folder: Path, data: ConfigDict) -> Split:
 
 def scan(files: Sequence[Path], folder: Path) -> list[Track]:
     """Read the files' headers, and search float files for wild samples. Bad files are named and skipped."""
+    lossy: set[Path] = set()
 
     def inspect(path: Path) -> Track | str:
         try:
@@ -137,18 +139,29 @@ def scan(files: Sequence[Path], folder: Path) -> list[Track]:
                     warnings.warn(f"{path}: {problem}", stacklevel=1)
                 name = Path(os.path.relpath(path, folder)).as_posix()
                 track = Track(path, name, recording.sample_rate, 0, recording.frames)
+                if recording.lossy:
+                    lossy.add(path)
                 if wild := first_wild_sample(recording):
                     return f"skipping {path}: {wild}; `cqtdiff inpaint` repairs that"
         except (InputError, OSError) as error:
             return f"skipping {path}: {error}"
         return track if track.stop else f"skipping {path}: it is empty"
 
+    tracks, lossy_hours = [], 0.0
     with ThreadPoolExecutor(16) as pool:
-        results = list(pool.map(inspect, files))
-    for result in results:
-        if isinstance(result, str):
-            warnings.warn(result, stacklevel=2)
-    return [result for result in results if isinstance(result, Track)]
+        for result in pool.map(inspect, files):
+            if isinstance(result, str):
+                warnings.warn(result, stacklevel=2)
+                continue
+            tracks.append(result)
+            before, lossy_hours = lossy_hours, lossy_hours + result.seconds / 3600 * (result.path in lossy)
+            if before <= _MUCH_LOSSY_HOURS < lossy_hours:  # Said at once, since the rest may take hours.
+                warnings.warn(
+                    f"{folder} holds over {_MUCH_LOSSY_HOURS} hours of lossy audio, which is decoded at "
+                    "every start, and past about 140 hours for each window; run `cqtdiff prepare` on it once",
+                    stacklevel=2,
+                )
+    return tracks
 
 
 def first_wild_sample(recording: Recording) -> str:

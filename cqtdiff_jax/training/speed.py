@@ -16,8 +16,9 @@ from cqtdiff_jax.training import hosts
 from cqtdiff_jax.training.loader import Example
 
 # Dense bfloat16 TFLOP/s of what JAX counts as one device, by words of its kind. The first that fits is used.
-# The TPUs' are those of JAX's own table, and the GPUs' are nominal; `compute.peak_tflops` overrides.
+# The TPUs' are from JAX's `tpu_info`, and the GPUs' are nominal; `compute.peak_tflops` overrides.
 _PEAK_TFLOPS = {
+    "TPU v2": 23,
     "TPU v3": 70,
     "TPU v4 lite": 137,
     "TPU v4": 275,

@@ -1,12 +1,16 @@
 """What other libraries raise and expect, on machines that the tests cannot have."""
 
+import importlib.metadata
 from types import SimpleNamespace
 
 import jax
 import pytest
+from etils import epath
 
 from cqtdiff_jax import InputError
-from cqtdiff_jax.training import hosts, loop, lost_contact, reports
+from cqtdiff_jax.accelerators import compiler_options
+from cqtdiff_jax.models.storage.buckets import locate
+from cqtdiff_jax.training import corpus, hosts, loop, lost_contact, reports
 
 
 def raising(error):
@@ -51,3 +55,34 @@ def test_under_open_mpi_the_coordinator_is_enough(monkeypatch):
     monkeypatch.setattr(jax.distributed, "initialize", raising(ValueError()))
     with pytest.raises(InputError, match=r"Open MPI .* --coordinator"):
         hosts.join()
+
+
+def test_a_bucket_is_not_reached_through_tensorflow_where_that_is_installed(tmp_path, monkeypatch):
+    (tmp_path / "tensorflow.py").touch()
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("EPATH_USE_TF", "")
+    monkeypatch.setattr(epath.gpath, "_is_zonal_gcs_bucket", lambda _: False)  # It would ask Google.
+    epath.gpath._is_tf_installed.cache_clear()
+    assert epath.Path("gs://bucket/run")._backend is epath.backend.tf_backend
+    assert locate("gs://bucket/run")._backend is epath.backend.fsspec_backend
+
+
+def test_a_cudnn_that_has_dropped_the_card_is_named(monkeypatch):
+    def card(capability):
+        return SimpleNamespace(platform="gpu", compute_capability=capability, device_kind="Tesla V100")
+
+    monkeypatch.setattr(importlib.metadata, "version", lambda _: "9.11.0.98")
+    with pytest.raises(InputError, match=r"V100.*cuda-legacy"):
+        compiler_options(card("7.0"))
+    assert compiler_options(card("7.5")) == compiler_options(card("gfx906")) == {}
+    monkeypatch.setattr(importlib.metadata, "version", lambda _: "9.10.2.21")
+    assert compiler_options(card("7.0")) == {}
+
+
+def test_much_lossy_audio_is_sent_to_prepare(write_tone, tmp_path, monkeypatch, recwarn):
+    monkeypatch.setattr(corpus, "_MUCH_LOSSY_HOURS", 1.5 / 3600)
+    files = [write_tone(tmp_path / name) for name in ("a.wav", "b.flac", "c.mp3", "d.mp3", "e.mp3")]
+    corpus.scan(files[:3], tmp_path)
+    assert not recwarn
+    assert len(corpus.scan(files, tmp_path)) == 5
+    assert ["`cqtdiff prepare`" in str(warning.message) for warning in recwarn] == [True]

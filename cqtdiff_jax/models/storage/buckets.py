@@ -28,6 +28,8 @@ def locate(path: str | os.PathLike[str]) -> Path:
     import fsspec
     from etils import epath
 
+    # etils remembers its choice from the first path that it used, even a local one.
+    getattr(getattr(epath.gpath, "_is_tf_installed", None), "cache_clear", lambda: None)()
     # TensorStore and other machines write there too, so a listing that gcsfs remembered would be stale.
     fsspec.config.conf.setdefault("gcs", {})["use_listings_cache"] = False
     return cast(Path, epath.Path(f"gs://{rest.strip('/')}"))
