@@ -98,9 +98,8 @@ class Site:
     def train_until(self, steps: int) -> None:
         (self.folder / "config.py").write_text(CONFIG.format(steps=steps))
 
-    def require_repairs(self) -> None:
-        reports = [json.loads(path.read_text()) for path in self.folder.glob("repaired/report.shard*.json")]
-        shares = sorted(len(report["files"]) for report in reports)
+    def require_repairs(self, output: str) -> None:
+        shares = sorted(map(int, re.findall(r"(\d+) written, 0 already done, 0 failed", output)))
         require(shares == [FILES // 2, FILES - FILES // 2], f"the tasks took {shares} of {FILES} files")
         fills = [soundfile.read(self.folder / f"repaired/{number}.wav")[0][GAP] for number in range(FILES)]
         require(all(np.any(fill) for fill in fills), "every gap is filled")
@@ -195,21 +194,19 @@ def try_slurm(folder: Path, check: bool) -> None:
     logged = [json.loads(line)["step"] for line in metrics.read_text().splitlines()]
     require(logged[:-1] == list(range(2, stop + 4, 2)), "the log lacks no step, and has none twice")
 
-    Job(site, "inpaint").output()
-    site.require_repairs()
+    site.require_repairs(Job(site, "inpaint").output())
 
 
 def try_mpi(folder: Path, check: bool) -> None:
     site = Site(folder, "mpirun")
     os.environ.update(OMPI_ALLOW_RUN_AS_ROOT="1", OMPI_ALLOW_RUN_AS_ROOT_CONFIRM="1", TMPDIR=str(folder))
-    os.environ["OMPI_MCA_oob_tcp_if_include"] = "lo"  # Open MPI would pass over loopback.
+    os.environ.update(OMPI_MCA_oob_tcp_if_include="lo")  # Open MPI would pass over loopback.
     if check:
         require_check(site.launch("check"))
     site.train_until(4)
     output = site.launch("train")
     require("on 2 × cpu" in output and "Trained to step 4;" in output, "two processes trained together")
-    site.launch("inpaint")
-    site.require_repairs()
+    site.require_repairs(site.launch("inpaint"))
 
 
 def isolate() -> None:
