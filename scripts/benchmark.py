@@ -25,12 +25,8 @@ from quality.check_full_size import reference_input, relative_error, seeded_mode
 
 from cqtdiff_jax import cqt, diffusion
 from cqtdiff_jax.audio import read_audio, write_audio
-from cqtdiff_jax.models import Model, ModelConfig, init_model, load_model
+from cqtdiff_jax.models import Model, ModelConfig, load_model
 from cqtdiff_jax.models.model import parameter_shapes
-from cqtdiff_jax.training.config import load_config
-from cqtdiff_jax.training.examples import make_example
-from cqtdiff_jax.training.loader import Share
-from cqtdiff_jax.training.step import initial_state, make_train_step
 
 GUIDED_FLOP = 3.18e12  # with direct convolutions
 
@@ -118,43 +114,6 @@ def round_trip() -> str:
     return f"{1e3 * seconds(lambda: program(x), 1000):.2f} ms at musicnet's size"
 
 
-def training_step() -> str:
-    config, rng = load_config("small"), np.random.default_rng(0)
-    model = init_model(ModelConfig.from_dict(config.model.to_dict()), jax.random.key(0))
-    example = make_example(rng.normal(0, 0.1, model.length), model.config, config.augment.to_dict(), rng)
-    share = Share(config.batch_size, local_devices=1, passes=1)
-    batch, step = (
-        share.stack([example] * config.batch_size),
-        make_train_step(model, config, jax.devices()[:1]),
-    )
-    state = initial_state(model.params)
-
-    def take_step() -> Any:
-        nonlocal state
-        state, loss = step(state, batch, share.places)
-        return loss
-
-    compiling = seconds(take_step)
-    flop = 3 * config.batch_size * network_flop(model)  # The two gradients cost a forward pass each.
-    report = rate_report(flop, seconds(take_step, 20), matmul_rate())
-    return f"{report}, {flop / 1e9:.1f} GFLOP, compile {compiling:.0f} s"
-
-
-def network_flop(model: Model) -> float:
-    """The multiplications and additions of the U-Net's convolutions, 1×1 included, for one example."""
-    config, total = model.config, 0.0
-    frames, bins = config.frame.frames[: config.levels][::-1], config.bins_per_octave
-    top = config.octaves - config.levels + 1  # octaves in the first level
-    for path, weight in jax.tree.leaves_with_path(model.params):
-        block, module, name = path[0].key, path[-2].key, path[-1].key
-        if name != "kernel" or module in ("affine", "gate") or block == "embedding":
-            continue
-        level = len(frames) - 1 if block.startswith("middle") else int(block.split("_")[1])
-        rows = bins * (1 if block.endswith("_in") and level else top + level)
-        total += 2 * weight.size * rows * frames[min(level + block.endswith("_pyramid"), len(frames) - 1)]
-    return total
-
-
 def commands() -> str:
     def whole_process(*arguments: str, runs: int) -> float:
         command = [sys.executable, *arguments]
@@ -192,7 +151,6 @@ JOBS: dict[str, Callable[[], str]] = {
     "sampler-compile": sampler_compile,
     "sampler-overhead": sampler_overhead,
     "cqt": round_trip,
-    "training-step": training_step,
     "commands": commands,
 }
 REPAIR_JOBS: dict[str, Callable[[argparse.Namespace], str]] = {
