@@ -11,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Shaped
 
+from cqtdiff_jax.dsp.ar_fill import lpc
 from cqtdiff_jax.dsp.noise import moving_mean
+from cqtdiff_jax.dsp.runs import runs_of
 from cqtdiff_jax.dsp.stft import fast_length, frames_of, power, spectra
 from cqtdiff_jax.inference.windows import MAX_PEAK_RATIO, Mask, Signal
 from cqtdiff_jax.repair.donors.bands import band_centres, frame_size, triangles
@@ -24,6 +26,7 @@ _WIDTHS = (65, 17, 5, 1)  # The bins that share a fit, after one real gain for t
 _COST_OF_DETAIL, _SHARPNESS = 1.05, 12  # A finer fit must predict this much better to count the same.
 _MOST_LEFT = 0.85  # Of the error that gains alone leave.
 _LEFT_BY_CHANCE = 0.5  # Of the power. Unrelated channels that hold the same notes can come near this.
+_STEADY = 0.5  # A channel that predicts itself with this share of the error would gain only partners' noise.
 _POLISHED_BELOW, _HELD_OUT_SHARE, _MOST_STEPS, _PATIENCE = 0.2, 0.2, 30, 5
 _MOST_PARTNERS = 4
 _MOST_RISE = 4.0  # Of the channel's peak, from its context to its gap.
@@ -95,6 +98,8 @@ def fit_crossfeed(
     by_gains = _left_by_gains(signals * known[[channel, *best]].all(0))
     if not left < min(_LEFT_BY_CHANCE, _MOST_LEFT * rival, _MOST_LEFT * by_gains):
         return None
+    if _left_by_itself(centred[channel], known[channel], np.count_nonzero(gap), rate) < _STEADY * left:
+        return None
     feed = feed._replace(taps=np.fft.fftshift(np.fft.irfft(response.T, size), -1))
     if left < _POLISHED_BELOW:
         feed = _polished(feed, centred, channel, heard, power(cells[1:]).mean(1))
@@ -157,6 +162,18 @@ def _left_by_gains(signals: Channels) -> float:
     gram = signals @ signals.T
     explained = gram[0, 1:] @ np.linalg.lstsq(gram[1:, 1:], gram[1:, 0])[0]
     return float(1 - explained / (gram[0, 0] + _TINY))
+
+
+def _left_by_itself(signal: Signal, known: Mask, missing: int, rate: int) -> float:
+    """The share of the power that LPC leaves in a trial gap, in the middle of the longest known run.
+
+    A trial that is shorter than the gap is easier, so its error is raised in proportion.
+    """
+    start, stop = max(runs_of(known).tolist(), key=lambda run: run[1] - run[0])
+    run = signal[start:stop]
+    trial = np.abs(np.arange(len(run)) - len(run) // 2) <= min(missing, len(run) // 3) / 2
+    error = (lpc(run * ~trial, ~trial, rate) - run)[trial]
+    return float((error @ error + _TINY) / (run[trial] @ run[trial] + _TINY) * (missing / len(error)) ** 2)
 
 
 def _fit(

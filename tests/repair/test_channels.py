@@ -95,7 +95,7 @@ def test_a_bass_channel_gets_no_treble(refill):
     bass = 0.2 * np.sin(np.arange(16000) * 2 * np.pi * 50 / RATE)
     full = bass + 0.1 * np.random.default_rng(0).standard_normal(16000)
     repaired = refill(np.stack([full, bass], axis=1), RATE, [(*GAP, 1)], method="lpc")
-    np.testing.assert_allclose(repaired[:, 1], bass, atol=0.02)
+    np.testing.assert_allclose(repaired[:, 1], bass, atol=0.005)
 
 
 def test_a_click_in_a_quiet_channel_is_not_amplified_into_the_gap(refill, music):
