@@ -22,7 +22,7 @@ from cqtdiff_jax.inference.runner import Problem, sampling_program
 from cqtdiff_jax.network.unet import UNet
 from cqtdiff_jax.training.examples import make_example
 from cqtdiff_jax.training.loader import Share
-from cqtdiff_jax.training.start import blank_state, weightless_model
+from cqtdiff_jax.training.start import state_shapes, weightless_model
 from cqtdiff_jax.training.step import make_train_step
 
 Program = tuple[Any, tuple[Any, ...]]
@@ -36,7 +36,7 @@ def training_step(config: ConfigDict, devices: Sequence[Any]) -> Program:
     model, rng = weightless_model(config), np.random.default_rng(0)
     share = Share(config.batch_size, local_devices=len(devices), passes=passes)
     example = make_example(rng.normal(0, 0.1, model.length), model.config, config.augment.to_dict(), rng)
-    arguments = blank_state(config), share.stack([example] * config.batch_size), share.places
+    arguments = state_shapes(config), share.stack([example] * config.batch_size), share.places
     shapes = jax.tree.map(lambda leaf: ShapeDtypeStruct(leaf.shape, leaf.dtype), arguments)
     return make_train_step(model, config, devices), shapes
 

@@ -27,6 +27,8 @@ class Tpu(NamedTuple):
     slice_name: str
     gigabytes: int
     gigahertz: float
+    link_gigabytes_per_second: int
+    """The published rate of one link between two chips, in one direction."""
 
 
 class Gpu(NamedTuple):
@@ -60,9 +62,10 @@ class Gpu(NamedTuple):
 
 
 TARGETS: dict[str, Tpu | Gpu] = {
-    "v5e": Tpu("v5e:2x2", "v5litepod-4", 16, 1.5),
-    "v5p": Tpu("v5p:2x2x1", "v5p-8", 95, 1.75),
-    "v6e": Tpu("v6e:2x2", "v6e-4", 32, 1.75),
+    "v5e": Tpu("v5e:2x2", "v5litepod-4", 16, 1.5, 50),
+    "v5e-16": Tpu("v5e:4x4", "v5litepod-16", 16, 1.5, 50),
+    "v5p": Tpu("v5p:2x2x1", "v5p-8", 95, 1.75, 100),
+    "v6e": Tpu("v6e:2x2", "v6e-4", 32, 1.75, 100),
     "a100": Gpu(8, 40, 1.41, 108, 64, 164, 40, 1555),
     "h100": Gpu(9, 80, 1.98, 132, 128, 228, 50, 3352),
 }
@@ -133,6 +136,9 @@ def report(name: str, config: Any, target: Tpu | Gpu, devices: list[Any], keep: 
         f"{name}, {dtype}, remat={config.compute.remat}, options {compiler_options(devices[0])}", flush=True
     )
     function, arguments = getattr(programs, PROGRAMS[name])(config, devices)
+    if name == "step":
+        weights = sum(leaf.size for leaf in jax.tree.leaves(arguments[0].params))
+        print(f"  {weights:,} weights on {len(devices)} devices, shard_state={config.compute.shard_state}")
     lowered = function.lower(*arguments)
     stablehlo = lowered.as_text()
     print(f"  convolutions by operand type: {programs.convolution_types(stablehlo)}", flush=True)
@@ -149,10 +155,11 @@ def report(name: str, config: Any, target: Tpu | Gpu, devices: list[Any], keep: 
     print(
         f"  compiled in {time.process_time() - started:.0f} s of CPU time; the host's peak was {peak:.1f} GB"
     )
-    hlo, memory = compiled.as_text(), compiled.memory_analysis()
+    hlo = compiled.as_text()
     if keep:
         (keep / f"{name}.hlo").write_text(hlo)
 
+    memory = compiled.memory_analysis()
     parts = {
         "arguments": memory.argument_size_in_bytes,
         "results": memory.output_size_in_bytes - memory.alias_size_in_bytes,

@@ -34,7 +34,7 @@ _LATER_FIELDS = {
     "model": LATER_FIELDS,
     "optimizer": ("name", "options", "schedule", "schedule_options"),
     "checkpoint": ("keep_every",),
-    "compute": ("peak_tflops",),
+    "compute": ("peak_tflops", "shard_state"),
     "profile": ("first_step", "steps"),
 }
 
@@ -75,7 +75,7 @@ def default_config() -> ConfigDict:
                 "echo_spacing": 64,
                 "threads": 8,
             },
-            "compute": {"dtype": "auto", "remat": False, "accumulate": 1, "peak_tflops": 0.0},
+            "compute": {"dtype": "auto", "remat": False, "accumulate": 1, "shard_state": False, "peak_tflops": 0.0},
             "log_every": 100,
             "max_skipped_steps": 20,
             "checkpoint": {"every": 1000, "keep": 3, "keep_every": 0},

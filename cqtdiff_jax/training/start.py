@@ -43,11 +43,15 @@ def weightless_model(config: ConfigDict) -> Model:
     return Model(parameter_shapes(model_config), model_config)
 
 
+def state_shapes(config: ConfigDict) -> TrainState:
+    """The state, with only the shapes of its weights, EMA and optimiser's state."""
+    weights = weightless_model(config).params
+    return initial_state({}, Optimizer(config, weights).state_shapes())._replace(params=weights, ema=weights)
+
+
 def blank_state(config: ConfigDict) -> TrainState:
     """A state of the right shapes."""
-    shapes = weightless_model(config).params
-    both = shapes, Optimizer(config, shapes).state_shapes()
-    return initial_state(*jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), both))
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), state_shapes(config))
 
 
 def first_state(config: ConfigDict, params: PyTree) -> TrainState:

@@ -1,6 +1,7 @@
-"""The EDM training step (Karras et al. 2022), pmapped over all devices of all hosts.
+"""The EDM training step (Karras et al. 2022), over all devices of all hosts.
 
-`gradient` and `update` know nothing of devices. Only the sum between them does.
+`gradient` and `update` know nothing of devices. The replicated step and the sharded one differ only in how
+the weights reach the first, and how its sums reach the second.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,7 +19,8 @@ from cqtdiff_jax.accelerators import resolve_dtype
 from cqtdiff_jax.models import Model
 from cqtdiff_jax.models.binding import VARIABLES
 from cqtdiff_jax.training.optimizers import Optimizer, learning_rate
-from cqtdiff_jax.training.parallel import AXIS, Pmapped, all_devices
+from cqtdiff_jax.training.parallel import AXIS, Pmapped, Program, all_devices
+from cqtdiff_jax.training.sharded import Sharded, Split
 
 SIGMA_BINS = 6
 
@@ -93,8 +95,18 @@ def draw_noise(
     return jax.vmap(draw)(places)
 
 
-def gradient(model: Model, config: ConfigDict, step: Array, batch: Batch, places: Array) -> Sums:
-    """Of the loss on the examples at these places of the batch, at the weights of `model`."""
+def gradient(
+    model: Model,
+    config: ConfigDict,
+    step: Array,
+    batch: Batch,
+    places: Array,
+    fetch_again: Callable[[Array], PyTree] | None = None,
+) -> Sums:
+    """Of the loss on the examples at these places of the batch, at the weights of `model`.
+
+    `fetch_again(loss)` gives the same weights anew, so that the backward pass need not keep the first ones.
+    """
     key, counted = jax.random.fold_in(jax.random.key(config.seed), step), places < config.batch_size
     u, eps = draw_noise(key, places % config.batch_size, model.length)
     sigma = model.recipe.sigma(u, config.noise)
@@ -104,7 +116,12 @@ def gradient(model: Model, config: ConfigDict, step: Array, batch: Batch, places
         losses, variables = model.replace(params=params).training_loss(batch, sigma, eps, keys)
         return (counted * losses).sum() / config.batch_size, (counted * losses, variables)
 
-    grads, (losses, variables) = jax.grad(loss_of, has_aux=True)(model.params)
+    loss, pull_back, (losses, variables) = jax.vjp(loss_of, model.params, has_aux=True)
+    if fetch_again:  # The leaves of `pull_back` are the arrays that the forward pass has kept for it.
+        pairs = zip(jax.tree.leaves(model.params), jax.tree.leaves(fetch_again(loss)), strict=True)
+        anew = {id(first): second for first, second in pairs}
+        pull_back = jax.tree.map(lambda kept: anew.get(id(kept), kept), pull_back)
+    (grads,) = pull_back(jnp.ones_like(loss))
     bins = jax.nn.one_hot((sigma[:, None] >= sigma_edges(config.noise)[1:-1]).sum(1), SIGMA_BINS)
     by_sigma = (jnp.stack([losses, counted])[:, :, None] * bins).sum(1)
     change = optax.tree.sub(variables, model.params.get(VARIABLES, {}))
@@ -114,11 +131,16 @@ def gradient(model: Model, config: ConfigDict, step: Array, batch: Batch, places
 def update(
     state: TrainState, sums: Sums, optimizer: Optimizer, config: ConfigDict
 ) -> tuple[TrainState, Array]:
-    """The next state and the loss, from the sums of the whole batch. A non-finite step changes no weight."""
+    """The next state and the loss, from the sums of the whole batch. A non-finite step changes no weight.
+
+    `optax.apply_if_finite` cannot do the skipping. Stored workdirs keep their counts outside the optimiser's
+    state, it would hold back neither the EMA nor the variables, and in the end it lets a bad step through.
+    """
     loss, grad_norm = sums.loss.sum() / config.batch_size, optax.tree.norm(sums.grads)
     finite = jnp.isfinite(loss) & jnp.isfinite(grad_norm)
 
-    grads = optax.tree.scale(jnp.minimum(1, config.optimizer.clip_norm / grad_norm), sums.grads)
+    # It is not chained to the optimiser, whose stored arrays are named by their places in its chain.
+    grads, _ = optax.clip_by_global_norm(config.optimizer.clip_norm).update(sums.grads, optax.EmptyState())
     rate = learning_rate(state.step, config)
     params, moments = optimizer.step(state.params, state.optimizer, grads, rate, loss)
     if sums.change:
@@ -139,8 +161,8 @@ def update(
     return optax.tree.where(finite, taken, skipped)._replace(step=state.step + 1), loss
 
 
-def make_train_step(model: Model, config: ConfigDict, devices: Sequence[Any] | None = None) -> Pmapped:
-    """`(state, batch, places) -> (state, loss)`. The state is replicated and donated.
+def make_train_step(model: Model, config: ConfigDict, devices: Sequence[Any] | None = None) -> Program:
+    """`(state, batch, places) -> (state, loss)`. The state is donated, and replicated or sharded.
 
     `batch` and `places` lead with the axes [devices, passes, examples]. `model`'s weights are not used.
     """
@@ -150,14 +172,46 @@ def make_train_step(model: Model, config: ConfigDict, devices: Sequence[Any] | N
     optimizer = Optimizer(config, model.params)
     on_cpu_hosts = any(device.platform == "cpu" and device.process_index for device in devices)
 
-    def train_step(state: TrainState, batch: Batch, places: Array) -> tuple[TrainState, Array]:
+    def replicated_step(state: TrainState, batch: Batch, places: Array) -> tuple[TrainState, Array]:
         def one_pass(inputs: tuple[Batch, Array]) -> Sums:
             return gradient(model.replace(params=state.params), config, state.step, *inputs)
 
         sums = _sum_over_passes(one_pass, (batch, places))
         return update(state, _sum_over_devices(sums, as_one_array=on_cpu_hosts), optimizer, config)
 
-    return Pmapped(train_step, devices, donate=True)
+    if not config.compute.shard_state:
+        return Pmapped(replicated_step, devices, donate=True)
+    split = Split(devices)
+
+    def sharded_step(state: TrainState, batch: Batch, places: Array) -> tuple[TrainState, Array]:
+        sums = _sharded_sums(model, config, split, on_cpu_hosts)(state.params, state.step, batch, places)
+        return update(state, sums, optimizer, config)
+
+    return Sharded(sharded_step, split, donate=True)
+
+
+def _sharded_sums(model: Model, config: ConfigDict, split: Split, on_cpu_hosts: bool) -> Callable[..., Sums]:
+    """`(weights, step, batch, places) -> sums` of the whole batch, with gradients split as the weights are."""
+    specs = Sums(jax.tree.map(split.spec, model.params), jax.P(), jax.P(), jax.P())
+
+    def on_device(parts: PyTree, step: Array, batch: Batch, places: Array) -> Sums:
+        def gathered_after(earlier: Array) -> PyTree:
+            # Without the barrier, XLA would gather once for all passes, and keep every weight whole.
+            return split.gather(jax.lax.optimization_barrier((parts, earlier))[0], model.params)
+
+        def one_pass(inputs: tuple[Batch, Array]) -> Sums:
+            weights = gathered_after(inputs[1]) if len(places) > 1 else split.gather(parts, model.params)
+            again = gathered_after if config.compute.remat else None
+            sums = gradient(model.replace(params=weights), config, step, *inputs, again)
+            return sums._replace(grads=split.sum_into_parts(sums.grads))
+
+        sums = _sum_over_passes(one_pass, (batch, places))
+        whole = jax.tree.map(lambda spec, grad: None if spec else grad, specs.grads, sums.grads)
+        summed = _sum_over_devices(sums._replace(grads=whole), as_one_array=on_cpu_hosts)
+        grads = jax.tree.map(lambda part, total: part if total is None else total, sums.grads, summed.grads)
+        return summed._replace(grads=grads)
+
+    return split.on_each_device(on_device, model.params, specs)
 
 
 def _sum_over_devices(tree: PyTree, as_one_array: bool) -> PyTree:
