@@ -83,15 +83,18 @@ def is_papers_adam(config: ConfigDict) -> bool:
 
 def learning_rate(step: Int[Array, "*steps"] | int, config: ConfigDict) -> Float[Array, "*steps"]:
     """A linear warm-up, then a constant rate, a decay to 0 at the last step, or the config's schedule."""
-    settings, warmup = config.optimizer, config.optimizer.warmup_steps
-    ramp = jnp.minimum((step + 1) / max(warmup, 1), 1)
+    settings, peak, warmup = config.optimizer, config.optimizer.learning_rate, config.optimizer.warmup_steps
+    # Stored runs have a rate above 0 in their first step, which optax's schedules with a warm-up do not.
+    ramp = jnp.asarray(optax.linear_schedule(0.0, 1.0, max(warmup, 1))(step + 1))
     if settings.schedule:
         return _scheduled_rate(step, ramp, config)
-    rate = settings.learning_rate * ramp
-    if settings.decay == "none":
-        return rate
-    done = jnp.clip((step - warmup) / max(config.steps - warmup, 1), 0, 1)
-    return rate * (1 - done if settings.decay == "linear" else (1 + jnp.cos(jnp.pi * done)) / 2)
+    span = max(config.steps - warmup, 1)
+    decay = {
+        "none": optax.constant_schedule(peak),
+        "linear": optax.linear_schedule(peak, 0.0, span),
+        "cosine": optax.cosine_decay_schedule(peak, span),
+    }[settings.decay]
+    return ramp * decay(jnp.maximum(step - warmup, 0))
 
 
 def _scheduled_rate(step: Array | int, ramp: Array, config: ConfigDict) -> Array:

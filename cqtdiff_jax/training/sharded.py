@@ -17,8 +17,9 @@ from jaxtyping import PyTree
 
 from cqtdiff_jax.training.parallel import AXIS, Program, all_devices
 
-SMALLEST_SPLIT = 2**14
+SMALLEST_SPLIT = 2**16
 """An array with fewer numbers stays whole: gathering it would cost more than its memory is worth."""
+_SMALLEST_BARRED = 2**17  # A barrier costs an operation, which a smaller array does not repay.
 
 
 class Split:
@@ -91,7 +92,14 @@ class Split:
 
         def scatter(whole: Array) -> Array:
             axis = self.axis(whole)
-            return whole if axis is None else lax.psum_scatter(whole, AXIS, scatter_dimension=axis, tiled=True)
+            if axis is None:
+                return whole
+            part = lax.psum_scatter(whole, AXIS, scatter_dimension=axis, tiled=True)
+            if whole.size < _SMALLEST_BARRED:
+                return part
+            # A TPU may sum the whole array and then slice it. The barrier lets it drop the whole at once, and
+            # as a matrix the part takes the weight's layout.
+            return lax.optimization_barrier(part.reshape(-1, part.shape[-1])).reshape(part.shape)
 
         return jax.tree.map(scatter, tree)
 

@@ -4,6 +4,7 @@
 the weights reach the first, and how its sums reach the second.
 """
 
+import collections
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -136,11 +137,10 @@ def update(
     `optax.apply_if_finite` cannot do the skipping. Stored workdirs keep their counts outside the optimiser's
     state, it would hold back neither the EMA nor the variables, and in the end it lets a bad step through.
     """
-    loss, grad_norm = sums.loss.sum() / config.batch_size, optax.tree.norm(sums.grads)
+    loss = sums.loss.sum() / config.batch_size
+    grads, grad_norm = _clipped(sums.grads, config.optimizer.clip_norm)
     finite = jnp.isfinite(loss) & jnp.isfinite(grad_norm)
 
-    # It is not chained to the optimiser, whose stored arrays are named by their places in its chain.
-    grads, _ = optax.clip_by_global_norm(config.optimizer.clip_norm).update(sums.grads, optax.EmptyState())
     rate = learning_rate(state.step, config)
     params, moments = optimizer.step(state.params, state.optimizer, grads, rate, loss)
     if sums.change:
@@ -159,6 +159,24 @@ def update(
         params=params, skipped=state.skipped + 1, skipped_in_a_row=state.skipped_in_a_row + 1, totals=totals
     )
     return optax.tree.where(finite, taken, skipped)._replace(step=state.step + 1), loss
+
+
+def _clipped(grads: PyTree, limit: float) -> tuple[PyTree, Float[Array, ""]]:
+    """The clipped gradients, and their norm before it.
+
+    Clipping is not chained to the optimiser, whose stored arrays are named by their places in its chain.
+    """
+    leaves, structure = jax.tree.flatten(grads)
+    # On a TPU each array's norm is an operation of its own, so the hundreds of biases and gains go in stacks.
+    groups = collections.defaultdict(list)
+    for place, leaf in enumerate(leaves):
+        groups[leaf.shape if leaf.ndim == 1 else place].append(place)
+    stacks = [jnp.stack([leaves[place] for place in group]) for group in groups.values()]
+    clipped, _ = optax.clip_by_global_norm(limit).update(stacks, optax.EmptyState())
+    for group, stack in zip(groups.values(), clipped, strict=True):
+        for row, place in enumerate(group):
+            leaves[place] = stack[row]
+    return structure.unflatten(leaves), optax.tree.norm(stacks)
 
 
 def make_train_step(model: Model, config: ConfigDict, devices: Sequence[Any] | None = None) -> Program:
