@@ -85,7 +85,7 @@ def try_formats() -> None:
 def try_training() -> None:
     cqtdiff("train --config smoke --data cqtdiff-demo --workdir run --steps 4")
     before = Path("run/metrics.jsonl").read_text()
-    cqtdiff("train --config smoke --data cqtdiff-demo --workdir run --steps 8")
+    cqtdiff("train --config smoke --data cqtdiff-demo --workdir run --steps 8 --set compute.shard_state=True")
     after = Path("run/metrics.jsonl").read_text()
     assert after.startswith(before)  # A run that started again would have logged other speeds.
     rows = [json.loads(line) for line in after.splitlines()]

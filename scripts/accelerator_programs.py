@@ -154,14 +154,36 @@ def convolution_types(stablehlo: str) -> dict[str, int]:
 
 
 def collectives(hlo: str) -> dict[str, tuple[int, int]]:
-    """The count and the bytes of each kind of collective in a compiled program."""
+    """The count of each kind of collective in a compiled program, and the bytes of their whole arrays."""
     kinds = "all-reduce|all-gather|all-to-all|reduce-scatter|collective-permute|collective-broadcast"
     found: dict[str, tuple[int, int]] = {}
-    for result, kind in re.findall(rf"^.*? = (.*?) ({kinds})(?:-start)?\(", hlo, re.MULTILINE):
+    chains = set()
+    for result, kind, rest in re.findall(rf"^.*? = (.*?) ({kinds})(?:-start)?\((.*)", hlo, re.MULTILINE):
+        # A TPU spreads one collective over the operations that run meanwhile, and each repeats its line.
+        if chain := re.search(r'chain_id="?(\d+)', rest):
+            if (kind, chain[1]) in chains:
+                continue
+            chains.add((kind, chain[1]))
         size = sum(
             int(bits) // 8 * math.prod(map(int, filter(None, shape.split(","))))
             for bits, shape in re.findall(r"[a-z]+(\d+)\[([\d,]*)\]", result)
         )
+        if kind == "reduce-scatter":  # Its result is one device's part.
+            size *= _group_size(rest)
         count, total = found.get(kind, (0, 0))
         found[kind] = count + 1, total + size
     return found
+
+
+def _group_size(line: str) -> int:
+    """XLA lists a collective's devices, or gives the number of groups and their size."""
+    listed, size = re.findall(r"replica_groups=(?:\{\{([\d,]+)|\[\d+,(\d+)\])", line)[0]
+    return int(size) if size else listed.count(",") + 1
+
+
+def link_seconds(kind: str, size: int, devices: int, bytes_per_second: float) -> float:
+    """A collective's time around one ring of the devices, with each link used in both directions.
+
+    A device receives all of the array but its own part, and in an all-reduce it does so twice.
+    """
+    return (2 if kind == "all-reduce" else 1) * size * (devices - 1) / devices / (2 * bytes_per_second)

@@ -1,6 +1,7 @@
 """Compile the training step and the guided sampler for a TPU or a GPU that need not be present.
 
     python scripts/compile_for_accelerators.py --target v5e [--only step] [--set compute.dtype=float32]
+    python scripts/compile_for_accelerators.py --target v5e-16 --only step --set compute.shard_state=True
 
 The programs and the compiler's options are those of `train` and `inpaint`, at one example a device. It prints
 the compiler's figures, and fails on a fault that docs/accelerators.md lists. That page says what to install.
@@ -169,12 +170,13 @@ def report(name: str, config: Any, target: Tpu | Gpu, devices: list[Any], keep: 
     details = ", ".join(f"{part} {size / 1e9:.2f}" for part, size in parts.items())
     print(f"  memory per device: {sum(parts.values()) / 1e9:.2f} GB ({details})")
     found = programs.collectives(hlo)
-    listed = ", ".join(f"{count} {kind} ({size / 1e6:.1f} MB)" for kind, (count, size) in found.items())
-    print(f"  collectives: {listed or 'none'}")
+    print_collectives(found, target, len(devices))
 
     room = SAMPLERS_GIGABYTES if name in SAMPLERS and dtype == "bfloat16" else target.gigabytes
     faults = [f"does not fit {room} GB"] if sum(parts.values()) > room * 1e9 else []
-    if found.keys() != ({"all-reduce"} if name == "step" else set()):
+    needed = {"all-reduce"} if name == "step" else set()
+    sharded = {"all-gather", "reduce-scatter"} if name == "step" and config.compute.shard_state else set()
+    if found.keys() - sharded != needed:
         faults.append(f"has the collectives {sorted(found)}")
     if isinstance(target, Tpu):
         for part, cycles in estimates(name, hlo).items():
@@ -183,6 +185,20 @@ def report(name: str, config: Any, target: Tpu | Gpu, devices: list[Any], keep: 
     else:
         faults += gpu_faults(hlo, has_weight_gradients=name not in SAMPLERS)
     return [f"the {name} {fault}" for fault in faults]
+
+
+def print_collectives(found: dict[str, tuple[int, int]], target: Tpu | Gpu, devices: int) -> None:
+    """The compiler's estimate leaves them out. One in a loop counts once."""
+    from accelerator_programs import link_seconds
+
+    if not found:
+        print("  collectives: none")
+    for kind, (count, size) in found.items():
+        line = f"  {kind}: {count} operations, {size / 1e6:.1f} MB"
+        if isinstance(target, Tpu):
+            rate = target.link_gigabytes_per_second
+            line += f", {1e3 * link_seconds(kind, size, devices, rate * 1e9):.1f} ms on links of {rate} GB/s"
+        print(line)
 
 
 def estimates(name: str, hlo: str) -> dict[str, int]:

@@ -15,7 +15,8 @@ from cqtdiff_jax.inference.windows import Missing, Window
 from cqtdiff_jax.models import Model
 from cqtdiff_jax.training.corpus import Corpus
 from cqtdiff_jax.training.loader import Share, prepare_example
-from cqtdiff_jax.training.parallel import AXIS, Pmapped
+from cqtdiff_jax.training.parallel import AXIS, Pmapped, Program
+from cqtdiff_jax.training.sharded import Sharded, Split
 from cqtdiff_jax.training.step import Batch, draw_noise
 
 # The same windows and noise in every run, whatever its seed, so that runs can be compared.
@@ -57,9 +58,15 @@ class HeldOut:
         augment, places = config.augment.to_dict(), self._share.places.ravel() % count
         keys = [(*_LOSS_STREAM, place) for place in places]
         self._batch = self._share.stack([prepare_example(corpus, model.config, augment, key) for key in keys])
-        self._summed_loss = Pmapped(self._sum_over_devices)
+        self._summed_loss = (
+            self._sharded_sum() if config.compute.shard_state else Pmapped(self._sum_over_devices)
+        )
         rngs = [np.random.default_rng((*_AUDIO_STREAM, clip)) for clip in range(config.evaluate.audio)]
         self._windows = np.array([corpus.draw(model.length, model.sample_rate, rng) for rng in rngs])
+
+    @property
+    def has_gaps(self) -> bool:
+        return len(self._windows) > 0
 
     def loss(self, params: PyTree) -> float | None:
         """The mean loss, with σ at evenly spaced quantiles of its training distribution."""
@@ -73,10 +80,9 @@ class HeldOut:
         return loss if math.isfinite(loss) else None
 
     def fills(self, params: PyTree) -> Fills | None:
-        """The model's own fills, however bad. This needs no other host."""
-        if not len(self._windows):
+        """The model's own fills, however bad. Given whole weights, this needs no other host."""
+        if not self.has_gaps:
             return None
-        params = jax.tree.map(lambda leaf: leaf.addressable_data(0), params)
         model, settings = self._model.replace(params=params).with_options(remat=True), self._config.evaluate
         solver = ModelSolver(model, steps=min(settings.sampler_steps, model.config.sampling.steps))
         rate = model.sample_rate
@@ -86,6 +92,15 @@ class HeldOut:
         windows = [Window(clip * known, Missing(known), rate, i) for i, clip in enumerate(self._windows)]
         filled = np.where(known, self._windows, solver.solve(windows, lambda done: None))
         return Fills(self._windows, known, filled, rate)
+
+    def _sharded_sum(self) -> Program:
+        split, weights = Split(), self._model.params
+
+        def on_device(parts: PyTree, _: None, batch: Batch, places: Array) -> Array:
+            return self._sum_over_devices(split.gather(parts, weights), batch, places)
+
+        summed = split.on_each_device(on_device, weights, jax.P())
+        return Sharded(lambda parts, batch, places: summed(parts, None, batch, places), split)
 
     def _sum_over_devices(self, params: PyTree, batch: Batch, places: Array) -> Array:
         count = self._share.batch_size

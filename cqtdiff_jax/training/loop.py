@@ -29,11 +29,15 @@ from cqtdiff_jax.training.loader import Example, Share, open_batches
 from cqtdiff_jax.training.lock import locked
 from cqtdiff_jax.training.logs import Log, summarise
 from cqtdiff_jax.training.optimizers import Optimizer
+from cqtdiff_jax.training.sharded import Split
 from cqtdiff_jax.training.shared_cache import share_compilation_cache
 from cqtdiff_jax.training.speed import Meter, example_flops
 from cqtdiff_jax.training.start import (
     blank_state,
+    in_host_memory,
     random_start,
+    state_shapes,
+    stored_parts,
     stored_start,
     weightless_model,
     with_dtype,
@@ -56,9 +60,9 @@ class _Run(NamedTuple):
     share: Share
     batches: Iterator[Example]
     held_out: HeldOut | None
-    log: Log | None  # the first host alone logs and saves
-    saver: Saver | None
-    callbacks: Sequence[reports.Callback]
+    log: Log | None  # the first host alone logs
+    saver: Saver | None  # and saves, unless the state is sharded
+    callbacks: Sequence[reports.Callback] | None  # empty on the other hosts, and None if the first has none
 
 
 def train(
@@ -91,6 +95,7 @@ def train(
             raise
         fixes = ["compute.remat=True", "compute.dtype=bfloat16"]
         fixes += ["compute.accumulate=0 (one example at a time)"] * (config.compute.accumulate > 0)
+        fixes += ["compute.shard_state=True"] * (jax.device_count() > 1 and not config.compute.shard_state)
         raise InputError(f"the device ran out of memory; set {' or '.join(fixes)}") from error
     hosts.gather(None)  # A scheduler may end the job when one host exits, so all wait for the last save.
     return outcome
@@ -104,22 +109,29 @@ def _train(
     stack: contextlib.ExitStack,
 ) -> Outcome:
     """Check all input before any compile, and open what the run needs on `stack`."""
-    first, state = hosts.is_first(), None
+    first, sharded, state = hosts.is_first(), config.compute.shard_state, None
+    hosts.require_same("config", sharded)
     with hosts.failing_together(), reaching(workdir):
         check_data(data, config)  # a wrong folder leaves no workdir behind
         if first:
             check_place(workdir)
             confirm_lock = stack.enter_context(locked(workdir))
-            config, state = stored_start(config, workdir)
+            with in_host_memory(config):
+                config, state = stored_start(config, workdir)
     settled = config.model.to_dict(), config.compute.dtype, int(state.step) if state else 0
     model, dtype, step = hosts.gather(settled)[0]
     config = with_dtype(with_model(config, model), dtype)
+    if parts := stored_parts(config, workdir) if sharded else None:
+        step = int(parts.step)
     if step >= config.steps:
         return Outcome(step)
 
     share = _share(config)
     with hosts.failing_together():
         Optimizer(config, weightless_model(config).params).check()
+        if sharded:
+            shapes = state_shapes(config)
+            Split().check(shapes.params, shapes.optimizer, config.optimizer.name)
         corpus, unseen = open_data(data, config)
         batches = stack.enter_context(open_batches(corpus, config, share, step))
         batches = itertools.chain([next(batches)], batches)  # silent data fails here
@@ -133,12 +145,23 @@ def _train(
             confirm_lock()
             record_run(workdir, config, corpus.fingerprint)
             log = stack.enter_context(contextlib.closing(Log(workdir, step)))
-            saver = Saver(workdir, config.checkpoint.keep, log, confirm_lock)
-            stack.callback(saver.close)
             _announce(config, corpus, step)
+        if first or sharded:
+            saver = Saver(
+                workdir, config.checkpoint.keep, log, confirm_lock if first else lambda: None, sharded
+            )
+            stack.callback(saver.close)
     share_compilation_cache(workdir)
-    state = hosts.replicate(state or (random_start(config) if first else blank_state(config)))
-    return _run_steps(_Run(config, share, batches, held_out, log, saver, callbacks if first else ()), state)
+    own_callbacks = (callbacks if first else ()) if hosts.gather(bool(callbacks))[0] else None
+    state = parts or _on_the_devices(config, state)
+    return _run_steps(_Run(config, share, batches, held_out, log, saver, own_callbacks), state)
+
+
+def _on_the_devices(config: ConfigDict, state: TrainState | None) -> TrainState:
+    """The first host's state, or its random weights if it has none."""
+    with in_host_memory(config):
+        state = state or (random_start(config) if hosts.is_first() else blank_state(config))
+    return Split().spread(state) if config.compute.shard_state else hosts.replicate(state)
 
 
 def _run_steps(run: _Run, state: TrainState) -> Outcome:
@@ -203,7 +226,7 @@ def _log_and_save(
         run.saver.sync_log(now=bool(held_out))
     if held_out and run.log:
         progress.say(reports.evaluation_line(row))
-    if row and run.callbacks:  # After the save, which an error in one must not cost.
+    if row and run.callbacks is not None:  # After the save, which an error in one must not cost.
         reports.call_back(run.callbacks, row, state, config)
         meter.restart()
     return reports.few_words(row) if row else ""
@@ -251,6 +274,7 @@ def _announce(config: ConfigDict, corpus: Corpus, step: int) -> None:
         f"{f'Resuming at step {step}' if step else 'Starting'}: recipe {config.model.recipe}, "
         f"{weights:,} weights, "
         f"{len(corpus.tracks)} files ({corpus.seconds / 60:.1f} min), batch {config.batch_size} "
-        f"on {jax.device_count()} × {jax.devices()[0].device_kind} in {config.compute.dtype}; compiling",
+        f"on {jax.device_count()} × {jax.devices()[0].device_kind} in {config.compute.dtype}"
+        f"{', sharded' * config.compute.shard_state}; compiling",
         file=sys.stderr,
     )

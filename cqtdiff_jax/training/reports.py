@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 from ml_collections import ConfigDict
 
 from cqtdiff_jax.accelerators import is_out_of_memory
@@ -13,6 +12,7 @@ from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.models import Model
 from cqtdiff_jax.training.held_out import HeldOut
 from cqtdiff_jax.training.logs import Log
+from cqtdiff_jax.training.sharded import on_first_host
 from cqtdiff_jax.training.start import weightless_model
 from cqtdiff_jax.training.step import TrainState
 
@@ -25,8 +25,8 @@ Callback = Callable[[int, dict[str, Any], Model], object]
 def call_back(
     callbacks: Sequence[Callback], row: dict[str, Any], state: TrainState, config: ConfigDict
 ) -> None:
-    """The weights are copied to the host, since the next step overwrites the state's."""
-    model = weightless_model(config).replace(params=jax.tree.map(np.array, jax.device_get(state.ema)))
+    """All hosts call this. The weights are copied to the first, since the next step overwrites them."""
+    model = weightless_model(config).replace(params=on_first_host(state.ema))
     for callback in callbacks:
         callback(row["step"], row, model)
 
@@ -34,8 +34,9 @@ def call_back(
 def evaluate(held_out: HeldOut, state: TrainState, log: Log | None, fill: bool) -> dict[str, Any]:
     """The held-out figures for a line of the log. Only the host that has the log fills gaps."""
     row: dict[str, Any] = {"held_out_loss": held_out.loss(state.ema)}
+    ema = on_first_host(state.ema) if fill and held_out.has_gaps else None
     try:
-        fills = held_out.fills(state.ema) if log and fill else None
+        fills = held_out.fills(ema) if log and ema is not None else None
     except (ValueError, MemoryError, jax.errors.JaxRuntimeError) as error:
         if not isinstance(error, InputError) and not is_out_of_memory(error):
             raise

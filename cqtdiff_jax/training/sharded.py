@@ -6,6 +6,7 @@ The update sees whole arrays and XLA divides its work, so a norm or a matrix pro
 """
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,10 +16,12 @@ from jax import Array, lax
 from jax.experimental import multihost_utils
 from jaxtyping import PyTree
 
+from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.training.parallel import AXIS, Program, all_devices
 
 SMALLEST_SPLIT = 2**16
 """An array with fewer numbers stays whole: gathering it would cost more than its memory is worth."""
+_NOTABLE_SHARE = 0.1
 _SMALLEST_BARRED = 2**17  # A barrier costs an operation, which a smaller array does not repay.
 
 
@@ -43,6 +46,27 @@ class Split:
     def sharding(self, array: Any) -> jax.NamedSharding:
         return jax.NamedSharding(self.mesh, self.spec(array))
 
+    def check(self, weights: PyTree, optimizer_state: PyTree, optimizer: str) -> None:
+        """Refuse an optimiser whose state cannot be split, and warn if much of the weights is not."""
+        arrays, count = jax.tree.leaves(weights), len(self.devices)
+        longest = max(SMALLEST_SPLIT, *(array.size for array in arrays))
+        for array in jax.tree.leaves(optimizer_state):
+            if array.ndim == 1 and array.size > longest:
+                raise InputError(
+                    f"optimizer.name={optimizer} cannot be sharded: it joins the weights into one vector of "
+                    f"{array.size:,} numbers, which every device would need whole; use one that keeps "
+                    "its state for each weight apart, or set compute.shard_state=False"
+                )
+        left = sum(
+            array.size for array in arrays if array.size >= SMALLEST_SPLIT and self.axis(array) is None
+        )
+        if count > 1 and (share := left / sum(array.size for array in arrays)) > _NOTABLE_SHARE:
+            warnings.warn(
+                f"{share:.0%} of the weights stay whole on every device, since {count} devices divide none "
+                f"of their axes; make the network's widths multiples of {count}",
+                stacklevel=2,
+            )
+
     def spread(self, tree: PyTree) -> PyTree:
         """Split the first host's NumPy `tree`. The others give only its shapes.
 
@@ -51,12 +75,13 @@ class Split:
 
         def spread(array: np.ndarray) -> Array:
             whole = multihost_utils.broadcast_one_to_all(array) if jax.process_count() > 1 else array
-            return self.place(np.asarray(whole))
+            return self.place(whole)
 
         return jax.tree.map(spread, tree)
 
     def place(self, whole: np.ndarray) -> Array:
         """Split an array that every host has."""
+        whole = np.asarray(whole)
         return jax.make_array_from_callback(whole.shape, self.sharding(whole), lambda part: whole[part])
 
     def on_each_device(self, function: Callable[..., PyTree], weights: PyTree, results: PyTree) -> Any:
@@ -118,7 +143,10 @@ class Sharded(Program):
         def of_all_hosts(leaf: Any) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct((len(self._split.devices), *leaf.shape[1:]), leaf.dtype)
 
-        parts, whole = jax.tree.map(self._split.sharding, shared), jax.NamedSharding(self._split.mesh, jax.P())
+        parts, whole = (
+            jax.tree.map(self._split.sharding, shared),
+            jax.NamedSharding(self._split.mesh, jax.P()),
+        )
         return jax.jit(
             self._function,
             in_shardings=(parts, self._dealt, self._dealt),

@@ -29,7 +29,7 @@ def share_compilation_cache(workdir: Path) -> None:
     own = hosts.gather(jax.config.values["jax_compilation_cache_dir"])[0]
     folder = locate(own) if own else workdir / COMPILED
     folder = folder if is_url(folder) else folder.absolute()
-    if not (shared := _seen_by_all(folder)) and hosts.is_first():
+    if not (shared := seen_by_all(folder)) and hosts.is_first():
         warnings.warn(
             f"not every host can read {folder}, so each start compiles again; put it on shared storage",
             stacklevel=2,
@@ -41,7 +41,8 @@ def share_compilation_cache(workdir: Path) -> None:
     compilation_cache.reset_cache()
 
 
-def _seen_by_all(folder: Path) -> bool:
+def seen_by_all(folder: Path) -> bool:
+    """Whether every host finds a file that the first one writes there."""
     mark = folder / hosts.gather(f"mark-{uuid.uuid4().hex}")[0]
     with hosts.failing_together(), reaching(folder):
         if hosts.is_first():

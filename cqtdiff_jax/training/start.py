@@ -1,5 +1,6 @@
 """Where a run starts: at its workdir's latest checkpoint, from another model, or from random weights."""
 
+import contextlib
 import copy
 from pathlib import Path
 
@@ -14,10 +15,14 @@ from cqtdiff_jax.models import Model, ModelConfig, init_model, load_model
 from cqtdiff_jax.models.binding import RECIPE
 from cqtdiff_jax.models.model import parameter_shapes
 from cqtdiff_jax.models.networks import builder_of
+from cqtdiff_jax.models.storage.buckets import reaching
 from cqtdiff_jax.models.storage.workdir import read_run, saved_steps
+from cqtdiff_jax.training import hosts
 from cqtdiff_jax.training.checkpoints import restore
 from cqtdiff_jax.training.config import FOURIER_SCALE
 from cqtdiff_jax.training.optimizers import Optimizer, is_papers_adam
+from cqtdiff_jax.training.sharded import Split
+from cqtdiff_jax.training.shared_cache import seen_by_all
 from cqtdiff_jax.training.step import TrainState, initial_state
 from cqtdiff_jax.training.workdir import check_fit
 
@@ -60,7 +65,10 @@ def first_state(config: ConfigDict, params: PyTree) -> TrainState:
 
 
 def stored_start(config: ConfigDict, workdir: Path) -> tuple[ConfigDict, TrainState | None]:
-    """The config with its model and dtype settled, and the first state, unless that is random weights."""
+    """The config with its model and dtype settled, and the first state, unless that is random weights.
+
+    A sharded run's checkpoint is left to `stored_parts`.
+    """
     inherits = config.init_from and not config.init_weights_only
     if saved_steps(workdir):
         stored = read_run(workdir)["config"]
@@ -68,7 +76,7 @@ def stored_start(config: ConfigDict, workdir: Path) -> tuple[ConfigDict, TrainSt
         if inherits:  # The model that the run began with may be gone by now.
             config = with_model(config, stored["model"])
         check_fit(workdir, config)
-        return config, restore(workdir, blank_state(config))
+        return config, None if config.compute.shard_state else restore(workdir, state_shapes(config))
     config = with_dtype(config, "auto")
     if not config.init_from:
         return config, None
@@ -85,6 +93,28 @@ def stored_start(config: ConfigDict, workdir: Path) -> tuple[ConfigDict, TrainSt
             f"the weights of {config.init_from} do not fit config.model; unset init_weights_only"
         )
     return config, first_state(config, params)
+
+
+def stored_parts(config: ConfigDict, workdir: Path) -> TrainState | None:
+    """A sharded run's latest checkpoint, if it has one, on the devices. Every host calls this."""
+    if hosts.count() > 1 and not seen_by_all(workdir):
+        raise InputError(
+            f"with compute.shard_state every host saves its own part, but not all can read {workdir}; "
+            "give a --workdir on shared storage, or a gs:// URL"
+        )
+    with hosts.failing_together(), reaching(workdir):
+        steps = saved_steps(workdir)
+    hosts.require_same("list of checkpoints", steps)
+    with hosts.failing_together(), reaching(workdir):
+        return restore(workdir, state_shapes(config), Split()) if steps else None
+
+
+def in_host_memory(config: ConfigDict) -> contextlib.AbstractContextManager[None]:
+    """Where to make a sharded run's first state, for which one accelerator may have no room."""
+    if config.compute.shard_state:
+        with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave out the CPU.
+            return jax.default_device(jax.local_devices(backend="cpu")[0])
+    return contextlib.nullcontext()
 
 
 def random_start(config: ConfigDict) -> TrainState:

@@ -209,7 +209,7 @@ def make_train_step(model: Model, config: ConfigDict, devices: Sequence[Any] | N
 
 
 def _sharded_sums(model: Model, config: ConfigDict, split: Split, on_cpu_hosts: bool) -> Callable[..., Sums]:
-    """`(weights, step, batch, places) -> sums` of the whole batch, with gradients split as the weights are."""
+    """`(weights, step, batch, places) -> sums` of the whole batch. Gradients are split as weights are."""
     specs = Sums(jax.tree.map(split.spec, model.params), jax.P(), jax.P(), jax.P())
 
     def on_device(parts: PyTree, step: Array, batch: Batch, places: Array) -> Sums:

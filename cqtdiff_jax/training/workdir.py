@@ -73,6 +73,9 @@ def record_run(workdir: Path, config: ConfigDict, fingerprint: int) -> None:
     model = ModelConfig.from_dict(config.model.to_dict()).to_dict()
     version = 1 if is_papers_adam(config) and not config.optimizer.schedule else 2
     version = VERSION if any(name in model for name in LATER_FIELDS) else version
+    # An earlier release would take a checkpoint of split arrays for damage, and one may still be there.
+    version = VERSION if config.compute.shard_state else version
+    version = max(version, read_run(workdir)["version"]) if saved_steps(workdir) else version
     values = config.to_dict() | {"model": model}
     text = (
         json.dumps({"version": version, "release": RELEASE, "config": values, "data": fingerprint}, indent=2)

@@ -54,6 +54,13 @@ def test_the_steps_only_collective_is_the_all_reduce_of_gradients_and_metrics(to
     assert found["all-reduce"][1] == 4 * sum(np.prod(leaf.shape) for leaf in reduced)
 
 
+def test_a_collective_counts_once_by_its_whole_array_and_has_a_time_on_the_links():
+    gather = '%g = bf16[32,8]{1,0} all-gather(%x), frontend_attributes={chain_id="7"}\n'
+    scatter = "%s = f32[2,8]{1,0} reduce-scatter(%x), replica_groups={{0,1,2,3}}\n"
+    assert programs.collectives(3 * gather + scatter) == {"all-gather": (1, 512), "reduce-scatter": (1, 256)}
+    assert [programs.link_seconds(kind, 160, 4, 10) for kind in ("all-gather", "all-reduce")] == [6, 12]
+
+
 def test_the_script_refuses_to_go_on_with_a_network(monkeypatch):
     leave = runpy.run_path(str(SCRIPTS / "compile_for_accelerators.py"))["leave_the_network"]
     monkeypatch.setitem(leave.__globals__, "has_network", lambda: True)

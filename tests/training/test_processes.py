@@ -14,6 +14,7 @@ import pytest
 from cqtdiff_jax.cli.main import main
 from cqtdiff_jax.errors import InputError
 from cqtdiff_jax.models.storage.workdir import saved_steps
+from cqtdiff_jax.training.config import load_config
 from cqtdiff_jax.training.loop import train
 
 TRAIN = Path(__file__).parents[2] / "train.py"
@@ -47,12 +48,12 @@ def launch(toy_file, music, tmp_path):
 
 @pytest.fixture
 def launch_pair(launch, toy_file):
-    def start(workdir, steps, *flags, config=toy_file):
+    def start(workdir, steps, *flags, config=toy_file, devices=2):
         with socket.socket() as free:
             free.bind(("127.0.0.1", 0))
             cluster = [f"--coordinator=127.0.0.1:{free.getsockname()[1]}", "--processes=2"]
         return [
-            launch(workdir, steps, *flags, *cluster, f"--process-id={number}", config=config)
+            launch(workdir, steps, *flags, *cluster, f"--process-id={number}", config=config, devices=devices)
             for number in range(2)
         ]
 
@@ -153,6 +154,25 @@ def test_two_processes_equal_one_through_a_kill_and_a_pre_emption(
     assert all("does not fit" in process.said() for process in refused)
     for process in (first, second):  # The restart found the step, by pmap's name for it.
         assert process.said().count("cache hit for 'jit__fun'") == 1
+
+
+def test_two_processes_with_a_sharded_state_equal_one_and_each_saves_its_part(
+    launch_pair, assert_same_run, read_metrics, music, tmp_path
+):
+    config, workdir = str(Path(__file__).with_name("sharded_config.py")), tmp_path / "workdir"
+    settings = ["compute.shard_state=True", "evaluate.audio=1"]
+    assert_exit(0, *launch_pair(workdir, 4, "--set", *settings, config=config))
+    for host in range(2):
+        parts = workdir.glob(f"checkpoints/4/ema/ocdbt.process_{host}/d/*")
+        assert sum(path.stat().st_size for path in parts) > 500_000
+    assert read_metrics(workdir)[-1]["held_out_gaps"]["sdr"] is not None
+    assert_exit(
+        0, *launch_pair(workdir, 8, "--set", settings[0], "evaluate.every=0", config=config, devices=1)
+    )
+    train(load_config(config, ["steps=8"]), music, tmp_path / "unbroken")
+    assert_same_run(workdir, tmp_path / "unbroken")
+    held_out, expected = (read_metrics(run)[1]["held_out_loss"] for run in (workdir, tmp_path / "unbroken"))
+    assert held_out == pytest.approx(expected, rel=1e-4)
 
 
 SLOW_FIRST_HOST = """

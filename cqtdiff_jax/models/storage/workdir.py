@@ -4,18 +4,18 @@
     checkpoints/STEP/       an Orbax checkpoint with the items `ema`, `training` and `checksums`
     checkpoints/STEP.keep   if it exists, the run never deletes that checkpoint
 
-Arrays are stored whole and with no device in mind, so any number of devices can read them.
+An array keeps its whole shape even if several hosts wrote it, so any number of devices can read it.
 
 Version 1 is a run with the paper's Adam, whose state is `adam` in the item `training`. Version 2 is one with
 another optimiser or schedule, which a release that knows only version 1 must not continue. Version 3 has a
-recipe or options that came later still.
+recipe or options that came later still, or has run with a sharded state.
 """
 
 import json
 import os
 import warnings
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -80,11 +80,14 @@ def saved_steps(workdir: Path) -> list[int]:
 
 
 def read_latest(
-    workdir: Path, names: Sequence[str], only: int | None = None
+    workdir: Path,
+    names: Sequence[str],
+    only: int | None = None,
+    read: Callable[[Path, str], PyTree] | None = None,
 ) -> tuple[int, dict[str, PyTree]]:
     """The step and the named items, as NumPy arrays, of the latest checkpoint in which they are whole.
 
-    With `only`, no other step will do.
+    With `only`, no other step will do. `read` takes the place of `read_item`.
     """
     steps = saved_steps(workdir)
     if not steps:
@@ -95,8 +98,8 @@ def read_latest(
     for step in reversed(steps) if only is None else [only]:
         folder = workdir / CHECKPOINTS / str(step)
         try:
-            return step, {name: read_item(folder, name) for name in names}
-        except MemoryError:
+            return step, {name: (read or read_item)(folder, name) for name in names}
+        except (InputError, MemoryError):
             raise
         except Exception as error:  # damage surfaces as almost any exception of Orbax or TensorStore
             if is_url(workdir) and is_out_of_reach(error):
@@ -110,18 +113,41 @@ def read_latest(
 
 def checksum(tree: PyTree) -> int:
     """Of a tree of arrays. The storage format does not notice changed bytes in them."""
-    arrays = map(np.asarray, jax.tree.leaves(tree))
-    sums = [array.view(f"u{array.itemsize}").sum(dtype=np.uint64) for array in arrays]
-    return zlib.crc32(np.array(sums, "<u8").tobytes())
+    return checksum_of(map(bit_sum, jax.tree.leaves(tree)))
+
+
+def bit_sum(array: Any) -> int:
+    """The sum of an array's numbers, read as unsigned integers. The sums of its parts add up to it."""
+    array = np.asarray(array)
+    return int(array.view(f"u{array.itemsize}").sum(dtype=np.uint64))
+
+
+def checksum_of(bit_sums: Iterable[int]) -> int:
+    return zlib.crc32(np.array([total % 2**64 for total in bit_sums], "<u8").tobytes())
+
+
+def stored_checksum(folder: Path, name: str) -> int:
+    return json.loads((folder / "checksums" / "metadata").read_bytes())[name]
 
 
 def read_item(folder: Path, name: str) -> PyTree:
+    tree = read_unchecked(folder, name)
+    if checksum(tree) != stored_checksum(folder, name):
+        raise ValueError(f"the checksum of {name} is wrong")
+    return tree
+
+
+def read_unchecked(folder: Path, name: str, sharding_of: Callable[[Any], Any] = lambda _: None) -> PyTree:
+    """An item as NumPy arrays. Where `sharding_of` gives an array a sharding, this host reads its part."""
     import orbax.checkpoint as ocp
+
+    def how(stored: Any) -> ocp.RestoreArgs:
+        sharding = sharding_of(stored)
+        return ocp.RestoreArgs(np.ndarray) if sharding is None else ocp.ArrayRestoreArgs(sharding=sharding)
 
     alone = ocp.options.MultiprocessingOptions(jax.process_index(), {jax.process_index()}, "read")
     handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
     with ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
-        tree = checkpointer.restore((folder if is_url(folder) else folder.absolute()) / name)
-    if checksum(tree) != json.loads((folder / "checksums" / "metadata").read_bytes())[name]:
-        raise ValueError(f"the checksum of {name} is wrong")
-    return tree
+        place = (folder if is_url(folder) else folder.absolute()) / name
+        stored = checkpointer.metadata(place).item_metadata.tree
+        return checkpointer.restore(place, restore_args=jax.tree.map(how, stored))
