@@ -26,7 +26,7 @@ def test_memory_that_runs_out_in_a_later_call_is_explained_and_ends_no_run_for_a
     with pytest.raises(InputError, match=r"compute\.remat"):
         loop.train(toy(), "music", "run")
 
-    held_out, state = SimpleNamespace(loss=lambda _: 1.0, fills=late), SimpleNamespace(ema={})
+    held_out, state = SimpleNamespace(loss=lambda _: 1.0, fills=late, has_gaps=True), SimpleNamespace(ema={})
     with pytest.warns(match="goes on without filling"):
         assert reports.evaluate(held_out, state, True, True) == {"held_out_loss": 1.0}
     held_out.fills = raising(ValueError("a bug"))

@@ -149,5 +149,5 @@ def read_unchecked(folder: Path, name: str, sharding_of: Callable[[Any], Any] = 
     handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
     with ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
         place = (folder if is_url(folder) else folder.absolute()) / name
-        stored = checkpointer.metadata(place).item_metadata.tree
+        stored = handler.metadata(place).tree  # The checkpointer's own would hide why a read failed.
         return checkpointer.restore(place, restore_args=jax.tree.map(how, stored))
