@@ -117,7 +117,8 @@ def gradient(
         losses, variables = model.replace(params=params).training_loss(batch, sigma, eps, keys)
         return (counted * losses).sum() / config.batch_size, (counted * losses, variables)
 
-    loss, pull_back, (losses, variables) = jax.vjp(loss_of, model.params, has_aux=True)
+    forward: tuple[Any, ...] = jax.vjp(loss_of, model.params, has_aux=True)  # type: ignore[call-overload]
+    loss, pull_back, (losses, variables) = forward
     if fetch_again:  # The leaves of `pull_back` are the arrays that the forward pass has kept for it.
         pairs = zip(jax.tree.leaves(model.params), jax.tree.leaves(fetch_again(loss)), strict=True)
         anew = {id(first): second for first, second in pairs}
@@ -176,7 +177,7 @@ def _clipped(grads: PyTree, limit: float) -> tuple[PyTree, Float[Array, ""]]:
     for group, stack in zip(groups.values(), clipped, strict=True):
         for row, place in enumerate(group):
             leaves[place] = stack[row]
-    return structure.unflatten(leaves), optax.tree.norm(stacks)
+    return jax.tree.unflatten(structure, leaves), optax.tree.norm(stacks)
 
 
 def make_train_step(model: Model, config: ConfigDict, devices: Sequence[Any] | None = None) -> Program:
@@ -210,7 +211,7 @@ def make_train_step(model: Model, config: ConfigDict, devices: Sequence[Any] | N
 
 def _sharded_sums(model: Model, config: ConfigDict, split: Split, on_cpu_hosts: bool) -> Callable[..., Sums]:
     """`(weights, step, batch, places) -> sums` of the whole batch. Gradients are split as weights are."""
-    specs = Sums(jax.tree.map(split.spec, model.params), jax.P(), jax.P(), jax.P())
+    specs = Sums._make([jax.tree.map(split.spec, model.params), jax.P(), jax.P(), jax.P()])
 
     def on_device(parts: PyTree, step: Array, batch: Batch, places: Array) -> Sums:
         def gathered_after(earlier: Array) -> PyTree:
