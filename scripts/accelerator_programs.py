@@ -93,9 +93,13 @@ def lower(program: Program, platform: str) -> str:
     return jitted.trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
 
 
+NO_ESTIMATE = f'"estimated_cycles":"{2**63 - 1}"'
+"""How the TPU's compiler marks an operation whose time it cannot estimate."""
+
+
 def estimated_cycles(hlo: str) -> int:
     """The sum of the TPU compiler's own estimates for each operation. A loop's body counts once."""
-    return sum(map(int, re.findall(r'"estimated_cycles":"(\d+)"', hlo)))
+    return sum(map(int, re.findall(r'"estimated_cycles":"(\d+)"', hlo.replace(NO_ESTIMATE, ""))))
 
 
 def cycles_with_loops(hlo: str, gaps: int) -> int:

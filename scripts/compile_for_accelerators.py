@@ -182,6 +182,8 @@ def report(name: str, config: Any, target: Tpu | Gpu, devices: list[Any], keep: 
         for part, cycles in estimates(name, hlo).items():
             time_taken = f"{cycles:,} cycles, {cycles / target.gigahertz / 1e6:.1f} ms"
             print(f"  the compiler's estimate{part}: {time_taken}")
+        if unknown := hlo.count(programs.NO_ESTIMATE):
+            print(f"  that is a lower bound: the compiler has no estimate for {unknown} operations")
     else:
         faults += gpu_faults(hlo, has_weight_gradients=name not in SAMPLERS)
     return [f"the {name} {fault}" for fault in faults]
