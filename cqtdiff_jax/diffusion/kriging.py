@@ -5,6 +5,7 @@ near each gap, it tells what the error in the gap is. This is the Gaussian appro
 2310.06721) and Peng et al. (arXiv 2402.02149), with a covariance that is measured on r at each evaluation.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -36,6 +37,7 @@ _RESOLVED = 8  # The preconditioner keeps the lags up to this many lengths of th
 _DAMPING = 1e-2  # In it, no peak of the spectrum rises more than the inverse of this over the mean.
 _FLOOR = 1e-4  # white noise assumed in a fit, as a share of the power
 _FEWEST = 32  # Samples. A reflection coefficient that rests on fewer is shrunk.
+_LANES = 128  # of a TPU's registers
 _TINY = 1e-12  # Its inverse square, which a gradient needs, is finite in float32.
 
 Known = Bool[Array, "batch length"]
@@ -209,18 +211,23 @@ def _conjugate_gradients(
     """
 
     def dot(a: Array, b: Array) -> Array:
-        return jnp.sum(a * b, -1, keepdims=True)
+        return jnp.sum(a * b, (-2, -1), keepdims=True)
+
+    def folded(function: Callable[[Padded], Padded], x: Array) -> Array:
+        return function(x.reshape(wanted.shape)).reshape(x.shape)
 
     def iterate(done: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         u, residual, directions, images = state
-        direction = precondition(residual)
+        direction = folded(precondition, residual)
         direction -= jnp.sum(dot(direction, images) * directions, 0)
-        image = apply(direction)
+        image = folded(apply, direction)
         norm = dot(direction, image) + _TINY
         step = dot(residual, direction) / norm
         directions, images = directions.at[done].set(direction), images.at[done].set(image / norm)
         return u + step * direction, residual - step * image, directions, images
 
-    zeros = jnp.zeros_like(wanted)
+    # As a matrix, a row fills a TPU's registers.
+    first = wanted.reshape(len(wanted), -1, math.gcd(wanted.shape[1], _LANES))
+    zeros = jnp.zeros_like(first)
     earlier = jnp.broadcast_to(zeros, (_ITERATIONS, *zeros.shape))
-    return lax.fori_loop(0, _ITERATIONS, iterate, (zeros, wanted, earlier, earlier))[0]
+    return lax.fori_loop(0, _ITERATIONS, iterate, (zeros, first, earlier, earlier))[0].reshape(wanted.shape)
