@@ -1,5 +1,6 @@
 """Fixtures for all tests. They run on two CPU devices, with caches of their own."""
 
+import csv
 import os
 import tempfile
 from pathlib import Path
@@ -31,6 +32,14 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 # Hypothesis mixes in constants from the modules imported so far, so examples would follow the tests' order.
 providers._get_local_constants = lambda: providers._local_constants
+
+
+SLOW_FILES = ("test_processes", "test_examples", "test_piano", "test_pinned_outputs", "test_notebook")
+
+
+def pytest_collection_modifyitems(items):
+    """The slowest files start first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: item.path.stem not in SLOW_FILES)
 
 
 @pytest.fixture(scope="session")
@@ -99,6 +108,15 @@ def music():
         return 0.08 * partials.sum(axis=1) + noise * random.standard_normal(len(time))
 
     return make
+
+
+@pytest.fixture(scope="session")
+def read_csv():
+    def read(path):
+        with open(path, encoding="utf-8-sig", newline="") as file:
+            return list(csv.DictReader(file))
+
+    return read
 
 
 class NoiseModel:

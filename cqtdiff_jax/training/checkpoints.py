@@ -39,7 +39,7 @@ from cqtdiff_jax.models.storage.workdir import (
 )
 from cqtdiff_jax.training import hosts
 from cqtdiff_jax.training.logs import Log
-from cqtdiff_jax.training.sharded import Split
+from cqtdiff_jax.training.sharded import Splitter
 from cqtdiff_jax.training.step import TrainState
 from cqtdiff_jax.training.workdir import check_renames
 
@@ -48,7 +48,7 @@ _KEPT = ".keep"
 _UPLOAD_SECONDS = 30.0  # between uploads of the log alone
 
 
-def restore(workdir: Path, template: TrainState, split: Split | None = None) -> TrainState:
+def restore(workdir: Path, template: TrainState, split: Splitter | None = None) -> TrainState:
     """The latest state that is whole. Damaged checkpoints after it move to damaged/.
 
     With `split`, all hosts must call this, and the state is on their devices.
@@ -68,7 +68,7 @@ def restore(workdir: Path, template: TrainState, split: Split | None = None) -> 
     return serialization.from_state_dict(template, stored)
 
 
-def _read_own_part(split: Split, folder: Path, name: str) -> PyTree:
+def _read_own_part(split: Splitter, folder: Path, name: str) -> PyTree:
     """All hosts fail alike if one does, so that they fall back to the same checkpoint."""
 
     def sharding_of(stored: Any) -> jax.NamedSharding | None:

@@ -16,7 +16,7 @@ from cqtdiff_jax.models import Model
 from cqtdiff_jax.training.corpus import Corpus
 from cqtdiff_jax.training.loader import Share, prepare_example
 from cqtdiff_jax.training.parallel import AXIS, Pmapped, Program
-from cqtdiff_jax.training.sharded import Sharded, Split
+from cqtdiff_jax.training.sharded import Sharded, Splitter
 from cqtdiff_jax.training.step import Batch, draw_noise
 
 # The same windows and noise in every run, whatever its seed, so that runs can be compared.
@@ -94,7 +94,7 @@ class HeldOut:
         return Fills(self._windows, known, filled, rate)
 
     def _sharded_sum(self) -> Program:
-        split, weights = Split(), self._model.params
+        split, weights = Splitter(), self._model.params
 
         def on_device(parts: PyTree, _: None, batch: Batch, places: Array) -> Array:
             return self._sum_over_devices(split.gather(parts, weights), batch, places)

@@ -29,7 +29,7 @@ from cqtdiff_jax.training.loader import Example, Share, open_batches
 from cqtdiff_jax.training.lock import locked
 from cqtdiff_jax.training.logs import Log, summarise
 from cqtdiff_jax.training.optimizers import Optimizer
-from cqtdiff_jax.training.sharded import Split
+from cqtdiff_jax.training.sharded import Splitter
 from cqtdiff_jax.training.shared_cache import share_compilation_cache
 from cqtdiff_jax.training.speed import Meter, example_flops
 from cqtdiff_jax.training.start import (
@@ -131,7 +131,7 @@ def _train(
         Optimizer(config, weightless_model(config).params).check()
         if sharded:
             shapes = state_shapes(config)
-            Split().check(shapes.params, shapes.optimizer, config.optimizer.name)
+            Splitter().check(shapes.params, shapes.optimizer, config.optimizer.name)
         corpus, unseen = open_data(data, config)
         batches = stack.enter_context(open_batches(corpus, config, share, step))
         batches = itertools.chain([next(batches)], batches)  # silent data fails here
@@ -161,7 +161,7 @@ def _on_the_devices(config: ConfigDict, state: TrainState | None) -> TrainState:
     """The first host's state, or its random weights if it has none."""
     with in_host_memory(config):
         state = state or (random_start(config) if hosts.is_first() else blank_state(config))
-    return Split().spread(state) if config.compute.shard_state else hosts.replicate(state)
+    return Splitter().spread(state) if config.compute.shard_state else hosts.replicate(state)
 
 
 def _run_steps(run: _Run, state: TrainState) -> Outcome:

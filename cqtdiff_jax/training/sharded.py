@@ -25,7 +25,7 @@ _NOTABLE_SHARE = 0.1
 _SMALLEST_BARRED = 2**17  # A barrier costs an operation, which a smaller array does not repay.
 
 
-class Split:
+class Splitter:
     """How arrays are split over these devices, and the ways between an array and its parts."""
 
     def __init__(self, devices: Sequence[Any] | None = None) -> None:
@@ -135,7 +135,7 @@ class Sharded(Program):
     Its result is whole. With `donate`, it returns the next `shared` and then a whole result.
     """
 
-    def __init__(self, function: Callable[..., PyTree], split: Split, donate: bool = False) -> None:
+    def __init__(self, function: Callable[..., PyTree], split: Splitter, donate: bool = False) -> None:
         super().__init__(split.devices)
         self._function, self._split, self._donate = function, split, donate
 

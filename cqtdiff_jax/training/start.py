@@ -21,7 +21,7 @@ from cqtdiff_jax.training import hosts
 from cqtdiff_jax.training.checkpoints import restore
 from cqtdiff_jax.training.config import FOURIER_SCALE
 from cqtdiff_jax.training.optimizers import Optimizer, is_papers_adam
-from cqtdiff_jax.training.sharded import Split
+from cqtdiff_jax.training.sharded import Splitter
 from cqtdiff_jax.training.shared_cache import seen_by_all
 from cqtdiff_jax.training.step import TrainState, initial_state
 from cqtdiff_jax.training.workdir import check_fit
@@ -106,7 +106,7 @@ def stored_parts(config: ConfigDict, workdir: Path) -> TrainState | None:
         steps = saved_steps(workdir)
     hosts.require_same("list of checkpoints", steps)
     with hosts.failing_together(), reaching(workdir):
-        return restore(workdir, state_shapes(config), Split()) if steps else None
+        return restore(workdir, state_shapes(config), Splitter()) if steps else None
 
 
 def in_host_memory(config: ConfigDict) -> contextlib.AbstractContextManager[None]:

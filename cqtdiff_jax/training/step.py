@@ -21,7 +21,7 @@ from cqtdiff_jax.models import Model
 from cqtdiff_jax.models.binding import VARIABLES
 from cqtdiff_jax.training.optimizers import Optimizer, learning_rate
 from cqtdiff_jax.training.parallel import AXIS, Pmapped, Program, all_devices
-from cqtdiff_jax.training.sharded import Sharded, Split
+from cqtdiff_jax.training.sharded import Sharded, Splitter
 
 SIGMA_BINS = 6
 
@@ -200,7 +200,7 @@ def make_train_step(model: Model, config: ConfigDict, devices: Sequence[Any] | N
 
     if not config.compute.shard_state:
         return Pmapped(replicated_step, devices, donate=True)
-    split = Split(devices)
+    split = Splitter(devices)
 
     def sharded_step(state: TrainState, batch: Batch, places: Array) -> tuple[TrainState, Array]:
         sums = _sharded_sums(model, config, split, on_cpu_hosts)(state.params, state.step, batch, places)
@@ -209,7 +209,9 @@ def make_train_step(model: Model, config: ConfigDict, devices: Sequence[Any] | N
     return Sharded(sharded_step, split, donate=True)
 
 
-def _sharded_sums(model: Model, config: ConfigDict, split: Split, on_cpu_hosts: bool) -> Callable[..., Sums]:
+def _sharded_sums(
+    model: Model, config: ConfigDict, split: Splitter, on_cpu_hosts: bool
+) -> Callable[..., Sums]:
     """`(weights, step, batch, places) -> sums` of the whole batch. Gradients are split as weights are."""
     specs = Sums._make([jax.tree.map(split.spec, model.params), jax.P(), jax.P(), jax.P()])
 

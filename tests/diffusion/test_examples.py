@@ -39,7 +39,7 @@ def decibels(text):
 
 
 def test_each_is_short_and_has_a_test():
-    paths = list(EXAMPLES.glob("*.py"))
+    paths = set(EXAMPLES.glob("*.py")) - {EXAMPLES / "distil.py"}  # A recipe, and tested with the others.
     assert len(paths) >= 5
     for path in paths:
         assert len(path.read_bytes().splitlines()) < 60

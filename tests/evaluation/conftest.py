@@ -1,5 +1,3 @@
-import csv
-
 import numpy as np
 import pytest
 import soundfile
@@ -28,12 +26,3 @@ def recordings(tmp_path_factory, write_music):
     for seed, name in enumerate(names):
         write_music(folder / name, seed)
     return folder
-
-
-@pytest.fixture(scope="session")
-def read_csv():
-    def read(path):
-        with open(path, encoding="utf-8-sig", newline="") as file:
-            return list(csv.DictReader(file))
-
-    return read

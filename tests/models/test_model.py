@@ -16,6 +16,8 @@ from cqtdiff_jax.models.recipes.paper import Paper
 from cqtdiff_jax.models.storage.native import flatten
 from cqtdiff_jax.models.storage.release import convert, infer_config
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 
 def test_denoiser_matches_the_release(tiny, expected, error):
     x, sigma = expected["noisy"], expected["sigma"]

@@ -19,6 +19,8 @@ from cqtdiff_jax.network.blocks import Layer
 from cqtdiff_jax.network.initial_weights import draw_weights
 from cqtdiff_jax.network.unet import UNet
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 SIZES = {"sample_rate": 8000, "length": 1024, "octaves": 2, "bins_per_octave": 4, "embedding_size": 8}
 PAPER = ModelConfig(**SIZES, widths=(16, 16), layers=(0, 1), attention=(False, False, True), heads=2)
 HINTED = ModelConfig(**SIZES, widths=(16,), layers=(1,), attention=(False, False), hinted=True)

@@ -83,7 +83,7 @@ def test_the_recipe_in_the_docs_trains_and_is_compared_with_the_papers(
     assert main(["generate", "-o", "drawn.wav", "--model", "runs/direct"]) == 1
     assert "unknown recipe 'direct'" in capsys.readouterr().err
     assert main([*evaluate, "--excerpts", "1", "--metric", "sdr", "--examples", "0", "--steps", "1"]) == 0
-    table = Path("evaluation/table.md").read_text("utf-8")
+    table = Path("scores/table.md").read_text("utf-8")
     assert "direct (" in table and "paper (" in table
 
 

@@ -118,4 +118,4 @@ def test_an_optimiser_that_joins_the_weights_is_refused_before_any_compile(music
 
 def test_weights_that_the_devices_do_not_divide_stay_whole_with_a_warning():
     with pytest.warns(UserWarning, match="100% of the weights stay whole"):
-        sharded.Split().check({"kernel": np.zeros((301, 301))}, {}, "adam")
+        sharded.Splitter().check({"kernel": np.zeros((301, 301))}, {}, "adam")
