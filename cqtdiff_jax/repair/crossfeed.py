@@ -98,7 +98,7 @@ def fit_crossfeed(
     by_gains = _left_by_gains(signals * known[[channel, *best]].all(0))
     if not left < min(_LEFT_BY_CHANCE, _MOST_LEFT * rival, _MOST_LEFT * by_gains):
         return None
-    if _left_by_itself(centred[channel], known[channel], np.count_nonzero(gap), rate) < _STEADY * left:
+    if _left_by_itself(centred[channel], known[channel], int(gap.sum()), rate) < _STEADY * left:
         return None
     feed = feed._replace(taps=np.fft.fftshift(np.fft.irfft(response.T, size), -1))
     if left < _POLISHED_BELOW:

@@ -2,12 +2,15 @@
 
 import json
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
 from ml_collections import ConfigDict
 
 from cqtdiff_jax.errors import InputError
+from cqtdiff_jax.models import ModelConfig
+from cqtdiff_jax.models.recipes import recipe_of
 from cqtdiff_jax.models.storage.buckets import is_url, locate, reaching
 from cqtdiff_jax.training.array_records import Placement, ShardReader
 from cqtdiff_jax.training.corpus import Corpus, Track, open_corpora
@@ -15,6 +18,7 @@ from cqtdiff_jax.training.layouts import split_files
 
 MANIFEST, SHARDS = "cqtdiff-dataset.json", "shards"
 FORMAT, VERSION = "cqtdiff-dataset", 1
+_LEVEL_TOLERANCE = 1.5  # The factor by which the audio's RMS may differ from σ_data without a warning.
 
 Location = str | os.PathLike[str]
 
@@ -38,9 +42,22 @@ def open_data(data: Location, config: ConfigDict) -> tuple[Corpus, Corpus | None
             "run `cqtdiff prepare` with this config, into another folder"
         )
     try:
+        _check_level(data, manifest["sigma_data"], config)
         return corpora_of(locate(data), manifest, config.data)
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise error if isinstance(error, InputError) else _damaged(locate(data)) from None
+
+
+def _check_level(data: Location, measured: float | None, config: ConfigDict) -> None:
+    model = ModelConfig.from_dict(config.model.to_dict())
+    if not measured or not recipe_of(model).trains_at_the_recorded_level:
+        return
+    if not 1 / _LEVEL_TOLERANCE < measured / model.sigma_data < _LEVEL_TOLERANCE:
+        warnings.warn(
+            f"{data} has an RMS of {measured:.4g}, but the model expects {model.sigma_data:.4g}; "
+            f"for a new model, set model.sigma_data={measured:.4g}",
+            stacklevel=2,
+        )
 
 
 def corpora_of(dataset: Path, manifest: dict[str, Any], data: ConfigDict) -> tuple[Corpus, Corpus | None]:

@@ -61,6 +61,14 @@ def reader(dataset, config, name):
     return lambda start, stop: corpus._read(track.path, track.start + start, track.start + stop)
 
 
+def test_a_level_that_the_model_does_not_expect_gets_a_warning(dataset, toy, recwarn):
+    measured = json.loads((dataset / MANIFEST).read_text())["sigma_data"]
+    open_data(dataset, toy(f"model.sigma_data={measured}"))
+    assert not [warning for warning in recwarn if "sigma_data" in str(warning.message)]
+    with pytest.warns(UserWarning, match=f"set model.sigma_data={measured:.4g}"):
+        open_data(dataset, toy(f"model.sigma_data={measured / 2}"))
+
+
 @given(st.integers(0, len(NOISE) - 1), st.integers(1, 70_000))
 def test_any_stretch_of_16_bit_audio_reads_back_exactly(dataset, toy, start, size):
     stop = min(start + size, len(NOISE))
