@@ -33,7 +33,7 @@ if __name__ == "__main__":
     clean *= model.config.sigma_data / clean.std()  # The level that the model knows.
     known = np.abs(np.arange(model.length) - model.length / 2) > 0.025 * rate
 
-    xis = jnp.array([0, 0.25, 0.5, 1])
+    xis = jnp.array([0, 0.5, 1])
     sdr = sweep(model, clean, known, xis, jnp.arange(2))
     for xi, row in zip(xis, sdr, strict=True):
         print(f"xi {xi:.2f}: gap SDR {row.mean():.1f} dB")

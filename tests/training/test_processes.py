@@ -124,11 +124,20 @@ def test_sigterm_saves_and_sigkill_in_a_save_loses_nothing(
     assert_same_run(workdir, unbroken(steps))
 
 
+QUICK_HEARTBEAT = """
+import functools, runpy, jax
+
+get_config = runpy.run_path({toy_file!r})["get_config"]
+jax.distributed.initialize = functools.partial(jax.distributed.initialize, heartbeat_timeout_seconds=20)
+"""
+
+
 def test_two_processes_equal_one_through_a_kill_and_a_pre_emption(
-    launch_pair, unbroken, assert_same_run, read_metrics, tmp_path
+    launch_pair, toy_file, unbroken, assert_same_run, read_metrics, tmp_path
 ):
-    workdir = tmp_path / "workdir"
-    first, second = launch_pair(workdir, ENDLESS)
+    workdir, config = tmp_path / "workdir", tmp_path / "quick.py"
+    config.write_text(QUICK_HEARTBEAT.format(toy_file=toy_file))  # JAX's own wait is 100 s.
+    first, second = launch_pair(workdir, ENDLESS, config=config)
     wait_until(lambda: saved_steps(workdir), first, second)
     second.kill()
     assert first.wait(PATIENCE_SECONDS) != 0
