@@ -140,7 +140,7 @@ def _own_name(function: Any) -> str | None:
     """The name of a top-level function of this package; None for anything else."""
     if function is None:
         return ""
-    module, name = getattr(function, "__module__", ""), getattr(function, "__qualname__", "")
+    module, name = getattr(function, "__module__", None) or "", getattr(function, "__qualname__", "")
     own = module.startswith("cqtdiff_jax.") and getattr(sys.modules[module], name, None) is function
     return f"{module}.{name}" if own else None
 

@@ -60,3 +60,13 @@ def test_running_out_of_memory_names_the_fix_in_any_call(kind, monkeypatch):
     message = "another fault"
     with pytest.raises(kind, match=r"^another fault"):
         sample(Model({}, ModelConfig()))
+
+
+def test_a_sampler_that_belongs_to_no_module_runs(monkeypatch):
+    names = {}
+    exec("def sampler(denoiser, x, step): return 0 * x + 3, x", names)
+    monkeypatch.setattr(runner, "enable_compilation_cache", lambda: None)
+    model = Model({}, ModelConfig())
+    variant = load_variant({"steps": 2, "sampler": names["sampler"]}, model)
+    (drawn,) = runner.Runner(model, 1).run(variant, None, [runner.Problem(np.uint32(0))])
+    np.testing.assert_allclose(drawn, 3)
