@@ -15,12 +15,10 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from four_gaps import Audio, GappedClips, trials
+from four_gaps import Audio, GappedClips, trials, windows, with_difference
 from jax import Array
-from scipy import stats
 
 from cqtdiff_jax import InputError, load_model
-from cqtdiff_jax.audio import read_audio, resample
 from cqtdiff_jax.diffusion import Variant, gaussian_noise, load_variant, sample, time_mask
 from cqtdiff_jax.diffusion.kriging import interpolator
 from cqtdiff_jax.diffusion.stft import istft, stft
@@ -69,19 +67,6 @@ def with_oracle(preset: str, trust: float, trial: GappedClips, seed: int) -> Aud
     return np.where(trial.known, clip, level * np.asarray(fill))
 
 
-def windows(folder: Path, model: Model, each: int, gap_ms: float) -> list[GappedClips]:
-    """Windows spread evenly over each recording, with one gap in their middle."""
-    missing, known = round(gap_ms * model.sample_rate / 1000), np.ones(model.length, bool)
-    known[(model.length - missing) // 2 :][:missing] = False
-    found = []
-    for path in sorted(folder.iterdir()):
-        audio, rate = read_audio(path)
-        mono = resample(audio.reshape(len(audio), -1).mean(1), rate, model.sample_rate).astype(np.float64)
-        starts = ((np.arange(each) + 0.25) / each * (len(mono) - model.length)).astype(int)
-        found += [GappedClips([mono[at:][: model.length]], model.sample_rate, known) for at in starts]
-    return found
-
-
 def print_rows(rows: Mapping[str, Fill], cases: list[GappedClips], gap_ms: float, keep: Path | None) -> None:
     """The rows take turns, so that their CPU times see the same load. The median leaves out the compile."""
     scores: dict[str, list[np.ndarray]] = {name: [] for name in rows}
@@ -98,15 +83,9 @@ def print_rows(rows: Mapping[str, Fill], cases: list[GappedClips], gap_ms: float
                 if kept:
                     np.save(kept, result)
             scores[name].append(trial.scores([result]))
+    first = np.transpose(next(iter(scores.values())))
     for name in rows:
-        change = np.subtract(scores[name], next(iter(scores.values())))
-        margins = stats.t.ppf(0.975, len(cases) - 1) * stats.sem(change)
-        cells = [
-            f"{mean:.{digits}f}" + (f" ({by:+.{digits}f} ± {margin:.{digits}f})" if change.any() else "")
-            for mean, by, margin, digits in zip(
-                np.mean(scores[name], 0), change.mean(0), margins, (1, 3, 2), strict=True
-            )
-        ]
+        cells = map(with_difference, np.transpose(scores[name]), first, (1, 3, 2))
         cost = f"{np.median(seconds[name]):.2f}" if seconds[name] else "kept"
         print(f"| {gap_ms:g} ms | {name} | {' | '.join(cells)} | {cost} |", flush=True)
 

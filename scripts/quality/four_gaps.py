@@ -1,4 +1,4 @@
-"""What `check_piano.py` and `compare_variants.py` share: the paper's four gaps, at a model's own rate."""
+"""What the scripts that score a model share: clips with the paper's four gaps or with one, at its rate."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy import stats
 
-from cqtdiff_jax.audio import resample
+from cqtdiff_jax.audio import read_audio, resample
 from cqtdiff_jax.dsp.runs import runs_of
 from cqtdiff_jax.evaluation.excerpts import SAMPLE_RATE, choose_excerpts, gap_spans
 from cqtdiff_jax.evaluation.metrics import gap_sdr, lsd, mos
+from cqtdiff_jax.models import Model
 from cqtdiff_jax.repair import Repairer
 
 Audio = Float[np.ndarray, " frames"]
@@ -58,6 +60,26 @@ def trials(folder: Path, excerpts: int, rate: int) -> Callable[[float], GappedCl
         return GappedClips(clips, rate, known)
 
     return trial
+
+
+def windows(folder: Path, model: Model, each: int, gap_ms: float) -> list[GappedClips]:
+    """Windows spread evenly over each recording, with one gap in their middle."""
+    missing, known = round(gap_ms * model.sample_rate / 1000), np.ones(model.length, bool)
+    known[(model.length - missing) // 2 :][:missing] = False
+    found = []
+    for path in sorted(folder.iterdir()):
+        audio, rate = read_audio(path)
+        mono = resample(audio.reshape(len(audio), -1).mean(1), rate, model.sample_rate).astype(np.float64)
+        starts = ((np.arange(each) + 0.25) / each * (len(mono) - model.length)).astype(int)
+        found += [GappedClips([mono[at:][: model.length]], model.sample_rate, known) for at in starts]
+    return found
+
+
+def with_difference(scores: Float[np.ndarray, " n"], others: Float[np.ndarray, " n"], digits: int) -> str:
+    """A table's cell: the mean, and its paired difference from `others` with half of a 95% interval."""
+    change, cell = scores - others, f"{scores.mean():.{digits}f}"
+    margin = stats.t.ppf(0.975, len(change) - 1) * stats.sem(change)
+    return f"{cell} ({change.mean():+.{digits}f} ± {margin:.{digits}f})" if change.any() else cell
 
 
 def with_blow_ups(name: str, count: int) -> str:
