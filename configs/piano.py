@@ -53,7 +53,7 @@ def get_config() -> ConfigDict:
     sampling.steps, sampling.sigma_max, sampling.sigma_min, sampling.rho = 50, 0.22, 3e-4, 5.0
     sampling.churn, sampling.xi = 20.0, 0.4
 
-    config.steps = 140_000
+    config.steps = 22_000
     config.batch_size = 2
     config.init.fourier_scale = 1.0
     config.noise.sigma_min, config.noise.sigma_max, config.noise.rho = 5e-5, 1.2, float("inf")
