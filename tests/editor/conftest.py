@@ -5,6 +5,8 @@ import time
 import numpy as np
 import pytest
 import soundfile
+from editor.driving import CHROMIUM_FLAGS, PATIENCE_SECONDS, find_browser
+from playwright.sync_api import expect, sync_playwright
 
 from cqtdiff_jax.editor.session import Session, Setup
 from cqtdiff_jax.inference.classical import ClassicalSolver
@@ -77,3 +79,11 @@ def gate(monkeypatch):
             held.open()
 
     return close
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = find_browser("CQTDIFF_CHROMIUM", "chromium", "chromium-browser", "google-chrome")
+    expect.set_options(timeout=1000 * PATIENCE_SECONDS)
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=CHROMIUM_FLAGS)
